@@ -1,0 +1,1 @@
+"""How well a mechanism buys, and whether it keeps its promises."""

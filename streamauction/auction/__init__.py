@@ -1,0 +1,1 @@
+"""A campaign's life, with no input, output or clock."""

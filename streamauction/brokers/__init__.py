@@ -1,0 +1,1 @@
+"""MQTT, Kafka and the embedded broker, behind one interface."""

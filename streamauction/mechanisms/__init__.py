@@ -1,0 +1,1 @@
+"""Auction rules on integers, with no input or output."""

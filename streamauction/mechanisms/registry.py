@@ -1,0 +1,42 @@
+"""Every mechanism, by name. Each is imported on first use, so that commands start quickly."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import cast
+
+from streamauction.mechanisms.rule import OnlineRule, SealedRule, Terms
+
+
+@dataclass(frozen=True)
+class Mechanism:
+    location: str
+    sealed: bool = False
+    truthful: bool = True
+    observes: bool = False
+    """Whether it must be told how long to observe."""
+    needs: str | None = None
+    """A module of the `analysis` extra that it cannot run without."""
+
+    def online_rule(self, terms: Terms) -> OnlineRule:
+        return cast(Callable[[Terms], OnlineRule], self._load())(terms)
+
+    def sealed_rule(self) -> SealedRule:
+        return cast(SealedRule, self._load())
+
+    def _load(self) -> object:
+        module, name = self.location.split(":")
+        return getattr(import_module(f"{__package__}.{module}"), name)
+
+
+DEFAULT_MECHANISM = "online-smart"
+
+MECHANISMS = {
+    "online-smart": Mechanism("online_smart:OnlineSmart", observes=True),
+    "online-smart-paper": Mechanism("online_smart:OnlineSmartPaper", observes=True, truthful=False),
+    "adaptive": Mechanism("adaptive:Adaptive"),
+    "half-marginal": Mechanism("half_marginal:HalfMarginal"),
+    "m-sensing": Mechanism("m_sensing:m_sensing", sealed=True),
+    "smart": Mechanism("smart:smart", sealed=True, truthful=False),
+    "vcg": Mechanism("vcg:vcg", sealed=True, needs="highspy"),
+}

@@ -1,0 +1,1 @@
+"""The asyncio loop that joins a broker, the auctions and the journal."""
