@@ -18,6 +18,13 @@ class Mechanism:
     needs: str | None = None
     """A module of the `analysis` extra that it cannot run without."""
 
+    def warning(self, name: str) -> str | None:
+        """What to tell whoever chooses it."""
+        if self.truthful:
+            return None
+        instead = "m-sensing" if self.sealed else DEFAULT_MECHANISM
+        return f"{name} is not truthful: a user can gain by overbidding. {instead} is truthful."
+
     def online_rule(self, terms: Terms) -> OnlineRule:
         return cast(Callable[[Terms], OnlineRule], self._load())(terms)
 

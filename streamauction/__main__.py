@@ -1,0 +1,3 @@
+from streamauction.cli.main import main
+
+main(prog_name="streamauction")

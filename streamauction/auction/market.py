@@ -1,0 +1,89 @@
+"""A campaign in the mechanisms' terms: numbered tasks and whole minor units."""
+
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+from hashlib import blake2b
+
+from streamauction.errors import RefusedError
+from streamauction.mechanisms.rule import Terms
+from streamauction.mechanisms.valuation import (
+    CappedSums,
+    Group,
+    SetFunction,
+    Sums,
+    Tasks,
+    Valuation,
+)
+from streamauction.messages.arrival import Arrival
+from streamauction.messages.campaign import Campaign
+from streamauction.messages.limits import AMOUNT_MINOR_MAX, ARRIVAL_TASKS_MAX
+from streamauction.messages.money import read_amount, to_minor
+from streamauction.places.cells import common_resolution, route_cells
+
+ValueFunction = Callable[[frozenset[str]], Decimal | int | str]
+
+
+class Market:
+    def __init__(self, campaign: Campaign, value: ValueFunction | None = None) -> None:
+        self.decimals = campaign.minor_digits
+        self.task_names = sorted(campaign.tasks)
+        """A task's number is its place here. The journal stores numbers, so the order is fixed."""
+        self._numbers = {name: number for number, name in enumerate(self.task_names)}
+        self.resolution = common_resolution(self.task_names)
+        self.terms = Terms(
+            valuation=self._function_of(value) if value else self._sums_of(campaign),
+            expected_arrivals=campaign.expected_arrivals,
+            observe=campaign.observe,
+            timed_observation=campaign.observe_until is not None,
+            budget=None if campaign.budget is None else to_minor(campaign.budget, self.decimals),
+        )
+
+    def numbered(self, names: Iterable[str]) -> Tasks:
+        """The campaign's own tasks among these."""
+        numbers = set(map(self._numbers.get, names))
+        numbers.discard(None)
+        return tuple(sorted(numbers))  # type: ignore[arg-type]
+
+    def _sums_of(self, campaign: Campaign) -> Valuation:
+        values = [to_minor(campaign.tasks[name], self.decimals) for name in self.task_names]
+        groups = [
+            Group(self.numbered(group.tasks), to_minor(group.cap, self.decimals))
+            for _, group in sorted(campaign.groups.items())
+        ]
+        return CappedSums(values, groups) if groups else Sums(values)
+
+    def _function_of(self, value: ValueFunction) -> Valuation:
+        def in_minor_units(tasks: frozenset[int]) -> int:
+            if not tasks:
+                return 0
+            names = frozenset(self.task_names[task] for task in tasks)
+            return to_minor(read_amount(value(names)), self.decimals)
+
+        return SetFunction(len(self.task_names), in_minor_units)
+
+
+def offer_of(arrival: Arrival, decimals: int, resolution: int | None) -> tuple[int, list[str]]:
+    """An arrival's bid in minor units, and the names of the tasks that it offers."""
+    bid = to_minor(arrival.bid, decimals)
+    if bid > AMOUNT_MINOR_MAX:
+        raise _refusal(arrival, "malformed", "bid: is larger than 10^15 minor units")
+    if arrival.tasks is not None:
+        return bid, arrival.tasks
+    if resolution is None:
+        raise _refusal(arrival, "malformed", "route: the campaign's tasks are not H3 cells")
+    cells = route_cells(arrival.route or [], resolution, ARRIVAL_TASKS_MAX)
+    if cells is None:
+        raise _refusal(arrival, "too_large", f"route: crosses over {ARRIVAL_TASKS_MAX:,} cells")
+    return bid, cells
+
+
+def fingerprint_of(tasks: list[str]) -> int:
+    """Equal for equal sets of tasks. It outlives the campaign's table of task numbers."""
+    names = sorted(set(tasks))
+    # UTF-8 never holds the byte 0xFF, so no name can pass for two.
+    joined = b"\xff".join(map(str.encode, names)) + b"\xff" * bool(names)
+    return int.from_bytes(blake2b(joined, digest_size=8).digest(), signed=True)
+
+
+def _refusal(arrival: Arrival, code: str, message: str) -> RefusedError:
+    return RefusedError(code, message, arrival.campaign, arrival.user)

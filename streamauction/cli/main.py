@@ -1,0 +1,76 @@
+"""The entry point: finds the command, and turns a failure into one line."""
+
+import os
+import sys
+from importlib import import_module
+
+import click
+
+from streamauction.errors import StreamAuctionError
+from streamauction.printable import printable
+
+# The summaries stand here so that `--help` imports no command.
+_COMMANDS = {
+    "demo": ("demo", "Run a broker, the auctioneer, a gateway and a payer on a sample."),
+    "serve": ("serve", "Run the auctioneer."),
+    "campaign": ("campaign", "Open, close, list or show campaigns on a running auctioneer."),
+    "replay": ("replay", "Decide a trace offline, or feed it to a live auctioneer."),
+    "record": ("record", "Capture live arrivals as a trace."),
+    "generate": ("generate", "Make a seeded campaign and trace."),
+    "import": ("import_tracks", "Turn GPS tracks into a campaign and a trace."),
+    "ledger": ("ledger", "Export decisions, or totals by payee."),
+    "explain": ("explain", "Say why a user won or lost, and at what price."),
+    "verify": ("verify", "Recompute campaigns from the journal and confirm every decision."),
+    "backup": ("backup", "Copy the journal while the auctioneer runs."),
+    "compare": ("compare", "Run every mechanism on a trace, side by side."),
+    "audit": ("audit", "Check a mechanism's four properties on a trace."),
+    "experiments": ("experiments", "Regenerate the paper's six plots."),
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        command: click.Command = import_module(f"{__package__}.{_COMMANDS[cmd_name][0]}").command
+        _read_options_from_environment(command)
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except StreamAuctionError as error:
+            raise click.ClickException(printable(str(error), keep="\n")) from None
+        except BrokenPipeError:
+            # The reader, such as `head`, has had enough. Python would complain again at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            raise click.exceptions.Exit(141) from None
+        except OSError as error:
+            where = f"{error.filename}: " if error.filename else ""
+            raise click.ClickException(printable(f"{where}{error.strerror or error}")) from None
+
+
+def _read_options_from_environment(command: click.Command) -> None:
+    for option in command.params:
+        if isinstance(option, click.Option) and option.envvar is None:
+            flag = max(option.opts, key=len).lstrip("-")
+            option.envvar = f"STREAMAUCTION_{flag.upper().replace('-', '_')}"
+    for subcommand in getattr(command, "commands", {}).values():
+        _read_options_from_environment(subcommand)
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+    epilog="Every option can come from the environment: --data is STREAMAUCTION_DATA.",
+)
+@click.version_option(package_name="streamauction")
+def main() -> None:
+    """A durable, truthful auctioneer for crowd-sensing, on MQTT or Kafka."""

@@ -1,0 +1,52 @@
+"""Options that the commands on traces share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from streamauction.mechanisms.registry import MECHANISMS
+
+if TYPE_CHECKING:
+    from streamauction.messages.campaign import Campaign
+
+trace_argument = click.argument("trace", type=click.Path(allow_dash=True, path_type=Path))
+campaign_option = click.option(
+    "--campaign",
+    "campaign_file",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="The campaign, as JSON or TOML.  [default: the one beside TRACE]",
+)
+mechanism_option = click.option(
+    "--mechanism",
+    type=click.Choice(list(MECHANISMS), case_sensitive=False),
+    help="Use this in place of the campaign's.",
+)
+observe_option = click.option(
+    "--observe",
+    type=click.IntRange(min=0),
+    metavar="K",
+    help="Observe this many counted arrivals, in place of the campaign's number.",
+)
+
+
+def campaign_for(
+    trace: Path,
+    campaign_file: Path | None,
+    mechanism: str | None = None,
+    observe: int | None = None,
+) -> "Campaign":
+    from streamauction.replay.campaign_file import read_campaign
+
+    beside = (trace.parent / name for name in ("campaign.json", "campaign.toml"))
+    path = campaign_file or next((path for path in beside if path.is_file()), None)
+    if path is None:
+        raise click.UsageError("Give the campaign with --campaign FILE.")
+    overrides = {"mechanism": mechanism, "observe": observe}
+    return read_campaign(path, {key: v for key, v in overrides.items() if v is not None})
+
+
+def warn_if_untruthful(mechanism: str) -> None:
+    if warning := MECHANISMS[mechanism].warning(mechanism):
+        click.echo(f"Warning: {warning}", err=True)

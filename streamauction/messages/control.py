@@ -1,0 +1,83 @@
+"""What operators and payers ask of a running auctioneer, and what operators are told."""
+
+from datetime import datetime
+from decimal import Decimal
+from typing import Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from streamauction.messages.campaign import Campaign
+from streamauction.messages.money import Amount
+from streamauction.messages.names import Name
+from streamauction.messages.replies import ErrorReply, Reply
+
+
+class Command(BaseModel):
+    """An operator's request. Sending it twice does no harm."""
+
+    model_config = ConfigDict(frozen=True)
+
+    action: Literal["open", "close", "show", "list"]
+    request: Name | None = Field(None, description="Any text. The result repeats it.")
+    campaign: Name | None = Field(None, description="For close and show.")
+    terms: Campaign | None = Field(None, description="For open.")
+
+    @property
+    def target(self) -> str | None:
+        """The campaign that it concerns, or None if it concerns them all."""
+        if self.action == "open":
+            return self.terms.campaign if self.terms else None
+        return None if self.action == "list" else self.campaign
+
+    @model_validator(mode="after")
+    def _names_its_target(self) -> Self:
+        if self.action != "list" and self.target is None:
+            raise ValueError(f"{'terms' if self.action == 'open' else 'campaign'}: is missing")
+        return self
+
+    def encode(self) -> bytes:
+        return self.model_dump_json(exclude_none=True).encode()
+
+
+class CampaignStatus(Reply):
+    """Where a campaign stands."""
+
+    campaign: str
+    mechanism: str
+    phase: str
+    currency: str
+    last_seq: int
+    undecided: int = Field(description="Bids that are stored and wait for their decision.")
+    winners: int
+    spend: Amount
+    budget: Amount | None
+    utility: Decimal
+    tasks: int
+    tasks_covered: int
+    expected_arrivals: int | None
+    opens_at: datetime | None
+    closes_at: datetime | None
+    closed_at: datetime | None
+
+
+class Result(Reply):
+    """The answer to a command. On Kafka, each partition answers `list` for its own campaigns."""
+
+    type: Literal["result"] = "result"
+    request: str | None
+    campaigns: list[CampaignStatus] = Field(default_factory=list)
+    error: ErrorReply | None = None
+    partition: int = 0
+    partitions: int = 1
+
+
+class Resend(BaseModel):
+    """A payer's request for decisions again. With no campaign it asks only for a `Position`."""
+
+    model_config = ConfigDict(frozen=True)
+
+    campaign: Name | None = None
+    from_seq: int = Field(1, strict=True, ge=1, le=10**15)
+
+    def encode(self) -> bytes:
+        return self.model_dump_json(exclude_none=True).encode()

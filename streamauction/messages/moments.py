@@ -1,0 +1,21 @@
+"""Times are ISO 8601 on the wire and whole milliseconds since 1970 inside."""
+
+from datetime import UTC, datetime, timedelta
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MILLISECOND = timedelta(milliseconds=1)
+
+
+def to_ms(moment: datetime) -> int:
+    """A time with no zone is taken as UTC."""
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=UTC)
+    return (moment - _EPOCH) // _MILLISECOND
+
+
+def from_ms(time_ms: int) -> datetime:
+    return _EPOCH + time_ms * _MILLISECOND
+
+
+def format_ms(time_ms: int) -> str:
+    return from_ms(time_ms).isoformat(timespec="milliseconds").replace("+00:00", "Z")

@@ -1,0 +1,88 @@
+"""Amounts are decimal text on the wire and whole minor units inside."""
+
+import re
+from decimal import ROUND_CEILING, Context, Decimal, InvalidOperation
+from typing import Annotated
+
+from pydantic import PlainSerializer, PlainValidator, ValidationInfo, WithJsonSchema
+
+from streamauction.messages.limits import AMOUNT_MINOR_MAX, DECIMALS_MAX
+
+_is_decimal = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII).fullmatch
+_TEXT_LENGTH_MAX = 1000
+# Ours, so that a host program's decimal context cannot change a payment.
+_CONTEXT = Context(prec=40, rounding=ROUND_CEILING)
+_MINOR_UNITS = [Decimal(f"1e-{decimals}") for decimals in range(DECIMALS_MAX + 1)]
+
+
+def read_amount(value: object) -> Decimal:
+    """An exact, finite, non-negative amount, or a ValueError that says what is wrong."""
+    if isinstance(value, str):
+        if len(value) > _TEXT_LENGTH_MAX or not _is_decimal(value):
+            raise ValueError('must be a decimal amount such as "3.10"')
+        try:
+            amount = Decimal(value)
+        except InvalidOperation:
+            raise ValueError("is out of range") from None
+    elif isinstance(value, Decimal | int | float) and not isinstance(value, bool):
+        amount = Decimal(str(value)) if isinstance(value, float) else Decimal(value)
+    else:
+        raise ValueError('must be a decimal amount such as "3.10"')
+    if not amount.is_finite():
+        raise ValueError("must be a finite amount")
+    if amount < 0:
+        raise ValueError("must not be negative")
+    if amount > AMOUNT_MINOR_MAX:
+        raise ValueError("is larger than 10^15 minor units")
+    return amount
+
+
+def _validate(value: object, info: ValidationInfo) -> Decimal:
+    if isinstance(value, float) and info.mode == "json":
+        # Pydantic's parser has already rounded it. `parsing` then reads the message again, exactly.
+        raise ValueError('must be decimal text such as "3.10"')
+    return read_amount(value)
+
+
+Amount = Annotated[
+    Decimal,
+    PlainValidator(_validate),
+    PlainSerializer(lambda amount: f"{amount:f}", return_type=str, when_used="json"),
+    WithJsonSchema(
+        {
+            "anyOf": [
+                {"type": "string", "pattern": r"^[0-9]+(\.[0-9]+)?$"},
+                {"type": "number", "minimum": 0},
+            ]
+        },
+        mode="validation",
+    ),
+]
+
+
+def to_minor(amount: Decimal, decimals: int) -> int:
+    """Minor units, rounded up so that a winner is never paid less than it asked."""
+    rounded = _CONTEXT.quantize(amount, _MINOR_UNITS[decimals])
+    return int(_CONTEXT.scaleb(rounded, decimals))
+
+
+def format_minor(minor: int, decimals: int) -> str:
+    if not decimals:
+        return str(minor)
+    digits = str(abs(minor)).rjust(decimals + 1, "0")
+    return f"{'-' if minor < 0 else ''}{digits[:-decimals]}.{digits[-decimals:]}"
+
+
+def from_minor(minor: int, decimals: int) -> Decimal:
+    return Decimal(format_minor(minor, decimals))
+
+
+def currency_decimals(code: str) -> int | None:
+    """The digits of an ISO 4217 currency's minor unit, or None where the standard has none."""
+    import iso4217  # It parses its table on import, which only campaigns need.
+
+    try:
+        exponent: int | None = iso4217.Currency(code).exponent
+    except ValueError:
+        return None
+    return exponent

@@ -1,0 +1,104 @@
+"""Bytes to a model, or to a refusal that names the cause."""
+
+import codecs
+import json
+from collections.abc import Mapping
+from decimal import Decimal, InvalidOperation
+from difflib import get_close_matches
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic_core import ErrorDetails, from_json
+
+from streamauction.errors import RefusedError
+from streamauction.messages.arrival import Arrival
+from streamauction.messages.campaign import Campaign
+from streamauction.messages.limits import ARRIVAL_TASKS_MAX, MESSAGE_BYTES_MAX
+from streamauction.messages.names import Name
+
+Model = TypeVar("Model", bound=BaseModel)
+
+_validate_arrival = Arrival.__pydantic_validator__.validate_json
+_NAME: TypeAdapter[str] = TypeAdapter(Name)
+_PLAIN_WORDS = {
+    "missing": "is missing",
+    "list_type": "must be a list",
+    "dict_type": "must be an object",
+    "model_type": "must be an object",
+    "int_type": "must be a whole number",
+    "too_long": f"has more than {ARRIVAL_TASKS_MAX:,} items",
+}
+
+
+def parse_arrival(payload: bytes) -> Arrival:
+    if len(payload) <= MESSAGE_BYTES_MAX:
+        try:
+            arrival: Arrival = _validate_arrival(payload)
+        except ValidationError:
+            pass  # The slow path below reads fractional numbers exactly, and words the refusals.
+        else:
+            return arrival
+    return parse(Arrival, payload)
+
+
+def parse(model: type[Model], payload: bytes, bytes_max: int = MESSAGE_BYTES_MAX) -> Model:
+    return validate(model, read_object(payload, bytes_max))
+
+
+def read_object(payload: bytes, bytes_max: int = MESSAGE_BYTES_MAX) -> dict[str, Any]:
+    """A JSON object whose fractional numbers are Decimals."""
+    if len(payload) > bytes_max:
+        raise RefusedError(
+            "too_large", f"the message has {len(payload):,} bytes; the limit is {bytes_max:,}"
+        )
+    try:
+        text = payload.removeprefix(codecs.BOM_UTF8).decode()
+    except UnicodeDecodeError as error:
+        raise RefusedError("malformed", f"the message is not UTF-8 (byte {error.start})") from None
+    if not text.strip():
+        raise RefusedError("malformed", "the message is empty")
+    try:
+        # This parser goes first because its depth limit is fixed, where Python's varies by caller.
+        from_json(text, cache_strings=False)
+        fields = json.loads(text, parse_float=Decimal, parse_constant=Decimal)
+    except InvalidOperation:
+        raise RefusedError("malformed", "the message holds a number out of range") from None
+    except ValueError as error:
+        cause = "is nested too deeply" if "recursion" in str(error) else f"is not JSON: {error}"
+        raise RefusedError("malformed", f"the message {cause}") from None
+    if not isinstance(fields, dict):
+        raise RefusedError("malformed", "the message must be a JSON object")
+    return fields
+
+
+def validate(model: type[Model], fields: Mapping[str, Any]) -> Model:
+    try:
+        return model.model_validate(fields)
+    except ValidationError as error:
+        problems = error.errors(include_url=False, include_input=False)
+    # A misspelt key also makes the right one missing, and the misspelling is the cause.
+    problem = min(problems, key=lambda problem: problem["type"] != "extra_forbidden")
+    raise RefusedError(
+        "too_large" if problem["type"] == "too_long" else "malformed",
+        _describe(problem),
+        readable_name(fields.get("campaign")),
+        readable_name(fields.get("user")),
+    )
+
+
+def readable_name(value: object) -> str | None:
+    try:
+        return _NAME.validate_python(value)
+    except ValidationError:
+        return None
+
+
+def _describe(problem: ErrorDetails) -> str:
+    where = ".".join(str(part)[:64] for part in problem["loc"])
+    if problem["type"] == "extra_forbidden":
+        guesses = get_close_matches(str(problem["loc"][-1])[:64].lower(), Campaign.model_fields, 1)
+        return f"{where}: is not a known key" + "".join(f"; did you mean {g}?" for g in guesses)
+    cause = _PLAIN_WORDS.get(problem["type"]) or (
+        problem["msg"].removeprefix("Value error, ").replace("Input should", "must", 1)
+    )
+    return f"{where}: {cause}" if where else cause

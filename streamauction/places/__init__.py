@@ -1,0 +1,1 @@
+"""Map coordinates as H3 cells."""
