@@ -110,18 +110,19 @@ class CappedSums(Valuation):
         return added
 
     def coverage(self) -> Coverage:
-        return _CappedCoverage(self)
+        return CappedCoverage(self)
 
 
-class _CappedCoverage(Coverage):
+class CappedCoverage(Coverage):
     def __init__(self, valuation: CappedSums) -> None:
         super().__init__(valuation.task_count)
         self._valuation = valuation
-        self._filled = dict.fromkeys(range(len(valuation.groups)), 0)
+        self.filled = dict.fromkeys(range(len(valuation.groups)), 0)
+        """The uncapped sum that is covered in each group."""
 
     def gain(self, tasks: Tasks) -> int:
         holders = self.holders
-        return self._valuation.added_value([t for t in tasks if not holders[t]], self._filled)
+        return self._valuation.added_value([t for t in tasks if not holders[t]], self.filled)
 
     def _hold(self, tasks: Tasks, change: int) -> None:
         for task in tasks:
@@ -129,7 +130,7 @@ class _CappedCoverage(Coverage):
             self.holders[task] += change
             group = self._valuation.group_of.get(task)
             if group is not None and not (before and self.holders[task]):
-                self._filled[group] += change * self._valuation.values[task]
+                self.filled[group] += change * self._valuation.values[task]
 
 
 class SetFunction(Valuation):

@@ -1,0 +1,56 @@
+"""The greedy screen, and the entry price that makes it truthful."""
+
+from collections.abc import Mapping, Sequence
+
+from streamauction.mechanisms.gains import Gains
+
+
+def screen(gains: Gains) -> list[int]:
+    """Add the user with the largest gain while any gains, and return them in that order."""
+    picked = []
+    while leader := gains.best():
+        picked.append(leader[0])
+        gains.add(leader[0])
+    return picked
+
+
+def entry_prices(
+    gains: Gains, screened: Sequence[int], limits: Mapping[int, int | None]
+) -> dict[int, int]:
+    """The entry price (the paper's beta) of each screened user in `limits`, cut to its limit.
+
+    `gains` starts with nobody. A screen without a user runs as the real one up to that user's
+    turn, and no candidate price before that turn is above its bid. So all share one pass.
+    """
+    prices: dict[int, int] = {}
+    for user in screened:
+        if len(prices) == len(limits):
+            break
+        if user in limits:
+            with gains.trial():
+                prices[user] = _entry_price(gains, user, limits[user])
+        gains.add(user)
+    return prices
+
+
+def _entry_price(gains: Gains, user: int, limit: int | None) -> int:
+    """Go on screening without `user`, making only the picks that can bear on its price.
+
+    With diminishing returns the leader's gain only falls, so the best candidate prices come just
+    before a neighbour's pick. Without them, `best_near` is `best` and every pick is made.
+    """
+    price = 0
+    while True:
+        worth = gains.worth(user)
+        if gains.diminishing and worth <= price:
+            return price
+        leader = gains.best_near(user, without=user)
+        price = max(price, worth - leader[1] if leader else worth)
+        if limit is not None and price >= limit:
+            return limit
+        if leader is None:
+            return price
+        # Whoever leads all its own neighbours will be picked with that gain, so it may go now.
+        while (stronger := gains.best_near(leader[0], without=user)) and stronger != leader:
+            leader = stronger
+        gains.add(leader[0])
