@@ -6,6 +6,15 @@ from itertools import pairwise
 
 import h3
 
+from streamauction.places.sphere import Place, midpoint
+
+DEFAULT_RESOLUTION = 9
+RESOLUTION_MAX = 15
+
+# A route may cross its own cells again, but not so often that it holds up other arrivals.
+_STEPS_A_CELL_MAX = 5
+# A grid line that fails costs about as much as this many steps along one that works.
+_STEPS_A_HALVING = 10
 _looks_like_a_cell = re.compile(r"8[0-9a-f]{14}").fullmatch
 
 
@@ -20,11 +29,41 @@ def common_resolution(tasks: Sequence[str]) -> int | None:
 def route_cells(
     route: Sequence[tuple[float, float]], resolution: int, cells_max: int
 ) -> list[str] | None:
-    """The cells at and between (longitude, latitude) points, or None if there are too many."""
-    stops = [h3.latlng_to_cell(latitude, longitude, resolution) for longitude, latitude in route]
+    """The cells at and between (longitude, latitude) points, or None if there are too many.
+
+    The work is bounded by the number of points and by `cells_max`.
+    """
+    stops = [_cell_at(place, resolution) for place in route]
     cells = dict.fromkeys(stops[:1])
-    for start, end in pairwise(stops):
-        if h3.grid_distance(start, end) > cells_max:
+    steps_left = _STEPS_A_CELL_MAX * cells_max + _STEPS_A_HALVING * len(stops)
+    walked: set[tuple[str, str]] = set()
+    # A stack, with the first leg on top.
+    legs = list(pairwise(zip(stops, route, strict=True)))[::-1]
+    while legs:
+        (start, start_place), (end, end_place) = legs.pop()
+        if start == end or (start, end) in walked:
+            continue
+        try:
+            if h3.grid_distance(start, end) > 2 * cells_max:
+                return None
+            line = h3.grid_path_cells(start, end)
+        except h3.H3BaseException:
+            # H3 draws no line around a pentagon or across distant faces, but it does for the halves.
+            steps_left -= _STEPS_A_HALVING
+            line = [start, end] if end in h3.grid_disk(start, 1) else []
+        if line:
+            walked.update(((start, end), (end, start)))
+            cells.update(dict.fromkeys(line))
+            steps_left -= len(line)
+        else:
+            place = midpoint(start_place, end_place)
+            middle = (_cell_at(place, resolution), place)
+            legs += [(middle, (end, end_place)), ((start, start_place), middle)]
+        if len(cells) > cells_max or steps_left < 0:
             return None
-        cells.update(dict.fromkeys(h3.grid_path_cells(start, end)))
     return list(cells) if len(cells) <= cells_max else None
+
+
+def _cell_at(place: Place, resolution: int) -> str:
+    cell: str = h3.latlng_to_cell(place[1], place[0], resolution)
+    return cell

@@ -1,0 +1,154 @@
+"""A file or standard input, as a stream of UTF-8 chunks."""
+
+import codecs
+import re
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from itertools import chain
+from pathlib import Path
+
+from streamauction.errors import StreamAuctionError
+
+Chunks = Iterator[bytes]
+
+_CHUNK_BYTES = 1 << 16
+_GZIP_MAGIC = b"\x1f\x8b"
+_GZIP_WINDOW = zlib.MAX_WBITS | 16
+# UTF-32 goes first, as its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_UNMARKED = (
+    (re.compile(rb"[^\0]\0[^\0]\0").match, "utf-16-le"),
+    (re.compile(rb"\0[^\0]\0[^\0]").match, "utf-16-be"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
+    b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
+    b"BZh9": "compressed with bzip2; unpack it, or use gzip",
+}
+
+
+class FileError(StreamAuctionError):
+    """A file cannot be read. The message starts with the file and, where known, the line."""
+
+    def __init__(self, path: Path, cause: str, line: int | None = None) -> None:
+        super().__init__(path, cause, line)
+        self.path, self.cause, self.line = path, cause, line
+
+    def __str__(self) -> str:
+        where = "" if self.line is None else f", line {self.line}"
+        return f"{name_of(self.path)}{where}: {self.cause}"
+
+
+def name_of(path: Path) -> str:
+    return "standard input" if str(path) == "-" else str(path)
+
+
+def quoted(value: str) -> str:
+    """A value from a file, short enough for a message."""
+    return repr(value if len(value) <= 60 else f"{value[:57]}...")
+
+
+def read_chunks(path: Path, encoding: str | None = None) -> Chunks:
+    """Unzipped, and turned into UTF-8 if the file marks its encoding or the caller knows it.
+
+    Any other file passes as it is, so that a stray byte spoils only its own line.
+    """
+    head, chunks = peek(_raw_chunks(path), lambda head: len(head) >= len(_GZIP_MAGIC))
+    if head.startswith(_GZIP_MAGIC):
+        chunks = _unzipped(chunks, path)
+    head, chunks = peek(chunks, lambda head: len(head) >= 5)
+    for magic, kind in _NOT_TEXT.items():
+        if head.startswith(magic):
+            raise FileError(path, f"is {kind}")
+    encoding = _marked_encoding(head) or encoding or "utf-8"
+    if codecs.lookup(encoding).name != "utf-8":
+        return _transcoded(chunks, encoding, path)
+    return chain([next(chunks, b"").removeprefix(codecs.BOM_UTF8)], chunks)
+
+
+def read_whole(path: Path, bytes_max: int, encoding: str | None = None) -> bytes:
+    content = bytearray()
+    for chunk in read_chunks(path, encoding):
+        content += chunk
+        if len(content) > bytes_max:
+            raise FileError(path, f"is larger than the limit of {bytes_max >> 20} MiB")
+    return bytes(content)
+
+
+def read_text(path: Path, bytes_max: int) -> str:
+    content = read_whole(path, bytes_max)
+    try:
+        return content.decode()
+    except UnicodeDecodeError as error:
+        cause = f"the byte 0x{content[error.start]:02X} is not UTF-8; save the file as UTF-8"
+        raise FileError(path, cause, content.count(b"\n", 0, error.start) + 1) from None
+
+
+def peek(chunks: Chunks, is_enough: Callable[[bytes], bool]) -> tuple[bytes, Chunks]:
+    """The start of a stream, and the whole stream again. A slow pipe is read no further."""
+    head = b""
+    for chunk in chunks:
+        head += chunk
+        if is_enough(head):
+            break
+    return head, chain([head], chunks)
+
+
+def _marked_encoding(head: bytes) -> str | None:
+    marked = (encoding for mark, encoding in _MARKS if head.startswith(mark))
+    unmarked = (encoding for matches, encoding in _UNMARKED if matches(head))
+    return next(chain(marked, unmarked), None)
+
+
+def _raw_chunks(path: Path) -> Chunks:
+    try:
+        with nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb") as stream:
+            while chunk := stream.read1(_CHUNK_BYTES):  # type: ignore[union-attr]
+                yield chunk
+    except OSError as error:
+        raise FileError(path, error.strerror or str(error)) from None
+
+
+def _unzipped(chunks: Chunks, path: Path) -> Chunks:
+    # Unlike `gzip.open`, this does not wait for a full buffer on a pipe.
+    member = zlib.decompressobj(_GZIP_WINDOW)
+    try:
+        for packed in chunks:
+            while packed:
+                if member.eof:
+                    if not (packed := packed.lstrip(b"\0")):
+                        break
+                    member = zlib.decompressobj(_GZIP_WINDOW)
+                yield member.decompress(packed, _CHUNK_BYTES)
+                packed = member.unused_data if member.eof else member.unconsumed_tail
+        yield member.flush()
+    except zlib.error as error:
+        raise FileError(path, f"the gzip data is damaged ({error}); copy it again") from None
+    if not member.eof:
+        raise FileError(path, "the gzip data is cut short; copy it again")
+
+
+def _transcoded(chunks: Chunks, encoding: str, path: Path) -> Chunks:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    line = 1
+    try:
+        for chunk in chunks:
+            text = decoder.decode(chunk)
+            line += text.count("\n")
+            yield text.encode()
+        yield decoder.decode(b"", final=True).encode()
+    except UnicodeError as error:
+        if isinstance(error, UnicodeDecodeError):
+            line += error.object[: error.start].decode(encoding, "replace").count("\n")
+        cause = f"is cut short or is not {encoding}; save the file as UTF-8"
+        raise FileError(path, cause, line) from None

@@ -1,0 +1,69 @@
+"""A campaign from a JSON or TOML file, with its tasks listed, in a CSV file or as an area."""
+
+from collections.abc import Mapping
+from decimal import Decimal
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from streamauction.errors import RefusedError
+from streamauction.files.documents import read_document
+from streamauction.files.source import FileError
+from streamauction.messages.campaign import Campaign
+from streamauction.messages.limits import CONTROL_BYTES_MAX
+from streamauction.messages.money import read_amount
+from streamauction.messages.parsing import validate
+from streamauction.places.area import area_values
+from streamauction.places.cells import DEFAULT_RESOLUTION, RESOLUTION_MAX
+from streamauction.replay.task_table import read_task_values
+
+_AREA_KEYS = ("resolution", "cell_value")
+
+
+def read_campaign(path: Path, overrides: Mapping[str, object] = MappingProxyType({})) -> Campaign:
+    """`overrides` replace the file's keys before anything is checked."""
+    document = read_document(path, CONTROL_BYTES_MAX)
+    if not isinstance(document, dict):
+        raise FileError(path, "must hold one campaign, as an object")
+    terms = {**document, **overrides}
+    if "area" in terms:
+        terms["tasks"] = _area_tasks(terms, path)
+    elif stray := [key for key in _AREA_KEYS if key in terms]:
+        raise FileError(path, f"{stray[0]}: has a meaning only with area")
+    elif isinstance(terms.get("tasks"), str):
+        terms["tasks"] = read_task_values(_beside(path, "tasks", terms["tasks"]))
+    try:
+        return validate(Campaign, terms)
+    except RefusedError as refusal:
+        raise FileError(path, refusal.message) from None
+
+
+def _beside(path: Path, key: str, name: str) -> Path:
+    # A campaign written on Windows may have backslashes in it.
+    for spelling in (name, name.replace("\\", "/")):
+        if (path.parent / spelling).is_file():
+            return (
+                (path.parent / spelling).absolute() if spelling == "-" else path.parent / spelling
+            )
+    raise FileError(path, f"{key}: there is no file {path.parent / name}")
+
+
+def _area_tasks(terms: dict[str, Any], path: Path) -> dict[str, Decimal]:
+    """Takes the area's keys out of the terms."""
+    if "tasks" in terms:
+        raise FileError(path, "give either tasks or area, not both")
+    area = terms.pop("area")
+    resolution = terms.pop("resolution", DEFAULT_RESOLUTION)
+    if type(resolution) is not int or not 0 <= resolution <= RESOLUTION_MAX:
+        raise FileError(path, f"resolution: must be a whole number from 0 to {RESOLUTION_MAX}")
+    try:
+        cell_value = read_amount(terms.pop("cell_value")) if "cell_value" in terms else None
+    except ValueError as error:
+        raise FileError(path, f"cell_value: {error}") from None
+    if isinstance(area, str):
+        path = _beside(path, "area", area)
+        area = read_document(path, CONTROL_BYTES_MAX)
+    try:
+        return area_values(area, resolution, cell_value)
+    except ValueError as error:
+        raise FileError(path, f"area: {error}") from None

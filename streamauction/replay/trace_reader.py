@@ -1,0 +1,81 @@
+"""A trace of arrivals, streamed from JSON Lines, a JSON array or CSV."""
+
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from streamauction.errors import RefusedError
+from streamauction.files.json_items import json_items
+from streamauction.files.lines import split_lines
+from streamauction.files.source import peek, read_chunks
+from streamauction.messages.arrival import Arrival
+from streamauction.messages.limits import MESSAGE_BYTES_MAX
+from streamauction.messages.parsing import parse_arrival, read_object, validate
+from streamauction.replay.trace_table import line_too_large, table_arrivals
+
+_HEAD_BYTES_MAX = 2 * MESSAGE_BYTES_MAX
+_HEAD_LINES = 50
+_PADDING = b" \t\0"
+# A first line such as `[1, 2]` or `{` is only a bad line if whole objects stand under it.
+_starts_spread_json = re.compile(
+    rb'\s*+(\[\s*+(\]\s*\Z|\Z)|\{[ \t]*[\r\n]\s*"|\[\s*+\{(?![^\r\n]*\][ \t]*[\r\n]+\{))'
+).match
+_has_an_object_line = re.compile(rb'(\A|[\r\n])[ \t]*\{[ \t]*"').search
+_has_a_whole_object_line = re.compile(rb'\s*+\{[ \t]*"[^\r\n]*[\r\n]').match
+
+
+def read_trace(
+    path: Path, campaign: str | None = None
+) -> Iterator[tuple[int, Arrival | RefusedError]]:
+    """Each arrival, or the refusal of its line, with the line's number.
+
+    The path `-` is standard input. `campaign` stands in where an arrival names none.
+    """
+    head, chunks = peek(read_chunks(path), _shows_the_format)
+    if _starts_spread_json(head) or _is_an_array_with_a_bad_start(head):
+        return _parsed(json_items(chunks, path, MESSAGE_BYTES_MAX), campaign)
+    if _has_an_object_line(head) or head.lstrip()[:1] in (b"", b"{"):
+        return _parsed(enumerate(split_lines(chunks, MESSAGE_BYTES_MAX), 1), campaign)
+    return table_arrivals(chunks, path, campaign)
+
+
+def _shows_the_format(head: bytes) -> bool:
+    return (
+        bool(_has_a_whole_object_line(head))
+        or len(head) > _HEAD_BYTES_MAX
+        or head.lstrip().count(b"\n") > _HEAD_LINES
+    )
+
+
+def _is_an_array_with_a_bad_start(head: bytes) -> bool:
+    first_line = head.lstrip().partition(b"\n")[0].rstrip()
+    is_alone = first_line == head.strip()
+    return first_line.startswith(b"[") and (
+        is_alone or first_line == b"[" or first_line.endswith(b",")
+    )
+
+
+def _parsed(
+    payloads: Iterable[tuple[int, bytes]], campaign: str | None
+) -> Iterator[tuple[int, Arrival | RefusedError]]:
+    arrival: Arrival | RefusedError
+    for line, payload in payloads:
+        try:
+            arrival = parse_arrival(payload)
+        except RefusedError as refusal:
+            if len(payload) > MESSAGE_BYTES_MAX:
+                arrival = line_too_large()
+            elif not payload.strip(_PADDING):
+                continue
+            elif campaign is None or refusal.campaign is not None:
+                arrival = refusal
+            else:
+                arrival = _in_campaign(payload, campaign)
+        yield line, arrival
+
+
+def _in_campaign(payload: bytes, campaign: str) -> Arrival | RefusedError:
+    try:
+        return validate(Arrival, {"campaign": campaign} | read_object(payload))
+    except RefusedError as refusal:
+        return refusal

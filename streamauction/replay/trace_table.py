@@ -1,0 +1,113 @@
+"""The arrivals of a CSV trace."""
+
+import json
+import re
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+from streamauction.errors import RefusedError
+from streamauction.files.dates import Dates
+from streamauction.files.numerals import AmbiguousError, Amounts
+from streamauction.files.sheet import Row, Sheet, decoded_text, has_no_value
+from streamauction.files.source import Chunks, FileError, quoted
+from streamauction.files.table import Table, find_table
+from streamauction.messages.arrival import Arrival
+from streamauction.messages.limits import MESSAGE_BYTES_MAX
+from streamauction.messages.parsing import readable_name, validate
+
+_TITLES = {
+    "campaign": ("campaign id", "campaign name"),
+    "user": ("user id", "userid", "user name", "username", "payee"),
+    "bid": ("bid amount", "price", "cost"),
+    "tasks": ("task", "task ids", "cells"),
+    "route": (),
+    "time": ("timestamp", "datetime", "date time", "date"),
+}
+_between_tasks = re.compile(r"[,;|]")
+_quoted_names = re.compile(r"'([^']*)'").findall
+_is_python_list = re.compile(r"\[\s*('[^'\\]*'\s*,?\s*)++\]").fullmatch
+
+
+def line_too_large() -> RefusedError:
+    return RefusedError("too_large", f"the line is over the limit of {MESSAGE_BYTES_MAX:,} bytes")
+
+
+def table_arrivals(
+    chunks: Chunks, path: Path, campaign: str | None
+) -> Iterator[tuple[int, Arrival | RefusedError]]:
+    table = find_table(Sheet(chunks, MESSAGE_BYTES_MAX), path, _TITLES, _names_an_arrival)
+    if table is None:
+        raise FileError(
+            path, "is not a trace: it holds no JSON objects and no columns user, bid and tasks"
+        )
+    if campaign is None and "campaign" not in table.columns:
+        raise FileError(path, "has no campaign column; add one, or name the campaign")
+    readers: dict[str, Callable[[str], Any]] = {
+        "campaign": str,
+        "user": str,
+        "bid": Amounts(table.sample_of("bid"), table.separator).read,
+        "tasks": _tasks,
+        "route": _json_list,
+        "time": Dates(table.sample_of("time")).read,
+    }
+    for row in table.rows:
+        try:
+            if not _is_a_sum(row, table):
+                yield row.line, _arrival(row, table, readers, campaign)
+        except RefusedError as refusal:
+            yield row.line, refusal
+        except AmbiguousError as error:
+            raise FileError(path, str(error), row.line) from None
+
+
+def _names_an_arrival(fields: Collection[str]) -> bool:
+    return "user" in fields and "bid" in fields and ("tasks" in fields or "route" in fields)
+
+
+def _is_a_sum(row: Row, table: Table) -> bool:
+    """Such a row would otherwise bid as a user named Total."""
+    offers = (row.cell(table.columns.get(field)) for field in ("tasks", "route"))
+    return row.is_total() and not any(offers)
+
+
+def _arrival(
+    row: Row, table: Table, readers: dict[str, Callable[[str], Any]], campaign: str | None
+) -> Arrival:
+    if row.too_long:
+        raise line_too_large()
+    fields: dict[str, Any] = {} if campaign is None else {"campaign": campaign}
+    where = ""
+    try:
+        table.check_shape(row)
+        for field, read in readers.items():
+            cell = row.cell(table.columns.get(field))
+            if cell and not (field == "time" and has_no_value(cell)):
+                where = f"{field}: "
+                fields[field] = read(decoded_text(cell))
+    except AmbiguousError as error:
+        raise AmbiguousError(f"{where}{error}") from None
+    except ValueError as error:
+        names = (readable_name(fields.get(field)) for field in ("campaign", "user"))
+        raise RefusedError("malformed", f"{where}{error}", *names) from None
+    # An empty cell offers nothing, but a row that stops before the cell was cut short.
+    if "route" not in fields and table.columns.get("tasks", len(row.cells)) < len(row.cells):
+        fields.setdefault("tasks", [])
+    return validate(Arrival, fields)
+
+
+def _tasks(cell: str) -> Any:
+    if _is_python_list(cell):
+        return _quoted_names(cell)
+    if cell.startswith("["):
+        return _json_list(cell)
+    if _between_tasks.search(cell):
+        return [name for part in _between_tasks.split(cell) if (name := part.strip())]
+    return cell.split()
+
+
+def _json_list(cell: str) -> Any:
+    try:
+        return json.loads(cell)
+    except (ValueError, RecursionError):
+        raise ValueError(f"{quoted(cell)} is not a JSON list") from None
