@@ -1,0 +1,35 @@
+"""A durable, truthful auctioneer for crowd-sensing.
+
+The names here and in `streamauction.client` are the public API. Every other module is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from streamauction.errors import RefusedError, StreamAuctionError
+
+if TYPE_CHECKING:
+    from streamauction.auction.library import Auction
+    from streamauction.messages.arrival import Arrival
+    from streamauction.messages.campaign import Campaign
+    from streamauction.messages.replies import Decision
+
+__all__ = ["Arrival", "Auction", "Campaign", "Decision", "RefusedError", "StreamAuctionError"]
+
+# Loaded on first use, so that the command line starts quickly.
+_HOMES = {
+    "Arrival": "messages.arrival",
+    "Auction": "auction.library",
+    "Campaign": "messages.campaign",
+    "Decision": "messages.replies",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -77,11 +77,10 @@ def offer_of(arrival: Arrival, decimals: int, resolution: int | None) -> tuple[i
     return bid, cells
 
 
-def fingerprint_of(tasks: list[str]) -> int:
-    """Equal for equal sets of tasks. It outlives the campaign's table of task numbers."""
-    names = sorted(set(tasks))
+def fingerprint_of(bid: int, tasks: list[str]) -> int:
+    """Equal for the same bid and set of tasks. It outlives the campaign's task numbers."""
     # UTF-8 never holds the byte 0xFF, so no name can pass for two.
-    joined = b"\xff".join(map(str.encode, names)) + b"\xff" * bool(names)
+    joined = b"\xff".join(map(str.encode, [str(bid), *sorted(set(tasks))]))
     return int.from_bytes(blake2b(joined, digest_size=8).digest(), signed=True)
 
 

@@ -10,7 +10,7 @@ from streamauction.mechanisms.valuation import Tasks, Valuation
 Memo = Any
 """Plain JSON data that the journal stores for a rule. Its shape is part of the stored format."""
 
-RulePhase = Literal["observing", "building", "deciding", "closed"]
+RulePhase = Literal["observing", "collecting", "building", "deciding", "closed"]
 
 
 class Bid(NamedTuple):

@@ -4,6 +4,7 @@ MESSAGE_BYTES_MAX = 1 << 20
 CONTROL_BYTES_MAX = 64 << 20
 ARRIVAL_TASKS_MAX = 20_000
 CAMPAIGN_TASKS_MAX = 1_000_000
+SEALED_BIDS_MAX = 1_000_000
 NAME_CHARACTERS_MAX = 256
 DECIMALS_MAX = 9
 # Sums of this size are exact in a double, which the solver and JavaScript readers need.

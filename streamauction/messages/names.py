@@ -29,7 +29,7 @@ Name = Annotated[
     str,
     _text_or_whole_number(
         f"must be text or a whole number, not blank, of at most {NAME_CHARACTERS_MAX} characters",
-        digits_max=NAME_CHARACTERS_MAX - 1,
+        digits_max=40,
         pattern=r"\S",
         max_length=NAME_CHARACTERS_MAX,
     ),

@@ -1,0 +1,155 @@
+"""What the service and the clients need of a broker."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from streamauction.auction.entries import Entry
+from streamauction.errors import StreamAuctionError
+from streamauction.journal.store import Journal
+from streamauction.messages.streams import Stream
+
+
+class BrokerError(StreamAuctionError):
+    """The broker refuses something, and trying again will not help."""
+
+
+class BrokerAwayError(StreamAuctionError):
+    """The broker cannot be reached just now."""
+
+
+class Inbound(NamedTuple):
+    stream: Stream
+    sender: str
+    """Who is answered: the last levels of an MQTT topic, or the `gateway` header on Kafka."""
+    payload: bytes
+    token: Any = None
+    """The broker's own handle, by which the message is acknowledged."""
+
+
+class Outbound(NamedTuple):
+    stream: Stream
+    address: str
+    """The party that it is from or for: an `Inbound.sender`."""
+    campaign: str | None
+    body: bytes
+
+
+@dataclass
+class Batch:
+    """One step of the service. It takes effect whole or not at all."""
+
+    handled: Sequence[Inbound] = ()
+    entries: list[Entry] = field(default_factory=list)
+    owed: list[Outbound] = field(default_factory=list)
+    """First-time decisions, announcements and summaries. They must go out in the end."""
+    answers: list[Outbound] = field(default_factory=list)
+    """Errors, repeats and results. Whoever misses one asks again."""
+    forwards: list[tuple[str, Inbound]] = field(default_factory=list)
+    """Messages for campaigns that another shard owns, each with its campaign."""
+
+
+class Shard(ABC):
+    """Some campaigns, their input and their journal, with one writer.
+
+    MQTT has one shard. Kafka has one for each partition. When a shard is handed over, its
+    `journal` holds every entry of its open campaigns and, for each closed one, at least the
+    `closed` entry and the last entry.
+    """
+
+    journal: Journal
+    partition = 0
+    partitions = 1
+
+    def owns(self, campaign: str) -> bool:
+        return True
+
+    def has_history(self, campaign: str) -> bool:
+        """Whether `journal` holds all of a campaign's entries."""
+        return True
+
+    async def load_history(self, campaign: str) -> None:  # noqa: B027 - MQTT has it all.
+        """Bring all of a closed campaign's entries into `journal`."""
+
+    @abstractmethod
+    async def receive(self, count_max: int) -> Sequence[Inbound]:
+        """Wait for messages, or for `wake`. The next `commit` handles all that it returns."""
+
+    @abstractmethod
+    def wake(self) -> None:
+        """Make the present or the next `receive` return at once."""
+
+    @abstractmethod
+    async def commit(self, batch: Batch) -> None:
+        """Make a batch durable, then send its messages and acknowledge its input.
+
+        If this raises, the shard is spent: what is in memory may be ahead of what is durable.
+        """
+
+    @property
+    @abstractmethod
+    def backlog(self) -> int:
+        """Messages known to be waiting for a decision."""
+
+    @property
+    def unsent(self) -> int:
+        """Durable messages that the broker has yet to take."""
+        return 0
+
+
+RunShard = Callable[[Shard], Awaitable[None]]
+"""Serves a shard until it is cancelled or `commit` raises."""
+
+
+class Channel(ABC):
+    """A client's connection. It reconnects by itself, and may lose or repeat messages meanwhile."""
+
+    @abstractmethod
+    async def send(self, messages: Sequence[Outbound]) -> None:
+        """Send in order. Raises `BrokerAwayError` or, if they are refused, `BrokerError`.
+
+        A message with no campaign goes to every shard.
+        """
+
+    @abstractmethod
+    async def receive(self) -> Sequence[Inbound]:
+        """Wait for messages. Safe to cancel. An empty result says that some may have been lost."""
+
+
+class Broker(ABC):
+    """It is made from `BrokerSettings`, and connects only when it is used."""
+
+    keeps_decisions: bool
+    """Whether a payer can read old decisions from the broker itself."""
+
+    @abstractmethod
+    async def serve(self, run_shard: RunShard, data: Path) -> None:
+        """Run every shard that this instance is given, until cancelled.
+
+        It rides out a broker that is away, and raises only what an operator must mend. Once
+        cancelled it returns within `STOP_TIMEOUT_S`, whatever the broker does.
+        """
+
+    @property
+    @abstractmethod
+    def ready(self) -> bool:
+        """Whether `serve` is connected, and has handed over every shard that it was given."""
+
+    @abstractmethod
+    def channel(
+        self, listen: Mapping[Stream, str | None], *, from_start: bool = False
+    ) -> AbstractAsyncContextManager[Channel]:
+        """A connection that already hears each stream's messages for one address, or for all.
+
+        `from_start` begins with the oldest message, where the broker keeps them.
+        """
+
+    @abstractmethod
+    async def read_journal(self, data: Path, campaign: str | None = None) -> Journal:
+        """Everything committed so far, of one campaign or of all. The caller closes it."""
+
+
+STOP_TIMEOUT_S = 8.0
