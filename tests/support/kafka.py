@@ -1,0 +1,112 @@
+"""A real Kafka node, run by deploy/local-kafka."""
+
+import fcntl
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pytest
+
+from tests.support.shared import ROOT, missing
+
+START_TIMEOUT_S = 200  # The first start fetches Kafka.
+
+
+def unused_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+class KafkaNode:
+    """Its data and its log stay in `folder` from one start to the next."""
+
+    def __init__(self, folder, properties=None, port=None):
+        self.folder = Path(folder)
+        self.port = port or unused_port()
+        self.address = f"127.0.0.1:{self.port}"
+        self.url = f"kafka://{self.address}"
+        self.process = None
+        self._properties = properties or {}
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        self.kill()
+        shutil.rmtree(self.folder / "data", ignore_errors=True)
+
+    def start(self):
+        self.folder.mkdir(parents=True, exist_ok=True)
+        command = [sys.executable, ROOT / "deploy/local-kafka", str(self.port)]
+        command += ["--data", self.folder / "data"]
+        command += [f"--set={key}={value}" for key, value in self._properties.items()]
+        log = self.folder / "kafka.log"
+        with log.open("w") as output:
+            self.process = subprocess.Popen(
+                command, stdout=output, stderr=subprocess.STDOUT, start_new_session=True
+            )
+        deadline = time.monotonic() + START_TIMEOUT_S
+        while "Kafka Server started" not in log.read_text():
+            if self.process.poll() is not None or time.monotonic() > deadline:
+                self.kill()
+                raise RuntimeError(f"Kafka did not start:\n{log.read_text()[-4000:]}")
+            time.sleep(0.05)
+        return self
+
+    def stop(self):
+        self.process.terminate()
+        self.process.wait(60)
+        self.process = None
+
+    def kill(self):
+        if self.process is not None:
+            with suppress(ProcessLookupError):
+                os.killpg(self.process.pid, signal.SIGKILL)
+            self.process.wait()
+            self.process = None
+
+    def restart(self):
+        self.stop()
+        self.start()
+
+
+def require_kafka():
+    if not (shutil.which("java") and shutil.which("mvn")):
+        missing("Kafka needs java and mvn")
+
+
+@contextmanager
+def _locked(path, mode):
+    with path.open("a") as file:
+        fcntl.flock(file, mode)
+        yield file
+
+
+@pytest.fixture(scope="session")
+def kafka(tmp_path_factory):
+    """One node for all workers: the first starts it and the last ends it. Do not stop it."""
+    require_kafka()
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "shared-kafka"
+    folder.mkdir(exist_ok=True)
+    running = folder / "running"
+    with _locked(folder / "users", fcntl.LOCK_SH) as users:
+        with _locked(folder / "turn", fcntl.LOCK_EX):
+            if not running.exists():
+                started = KafkaNode(folder).start()
+                running.write_text(f"{started.port} {started.process.pid}")
+            port, group = map(int, running.read_text().split())
+        yield KafkaNode(folder, port=port)
+        with _locked(folder / "turn", fcntl.LOCK_EX), suppress(BlockingIOError):
+            fcntl.flock(users, fcntl.LOCK_UN)
+            fcntl.flock(users, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            running.unlink()
+            os.killpg(group, signal.SIGKILL)
+            shutil.rmtree(folder / "data", ignore_errors=True)
