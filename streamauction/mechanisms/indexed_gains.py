@@ -1,6 +1,6 @@
 """Gains kept up to date in arrays, so that covering a task costs only the users who offer it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -47,16 +47,18 @@ class _SumGains(Gains):
 
         gains = -np.array(amounts, dtype=self._dtype)
         offering = sizes.nonzero()[0]
+        task_values = np.array(values, dtype=self._dtype)
         if offering.size:
-            offered = np.array(values, dtype=self._dtype)[tasks]
-            gains[offering] += np.add.reduceat(offered, starts[offering])
+            gains[offering] += np.add.reduceat(task_values[tasks], starts[offering])
+        self._shifted_values = task_values << self._shift
         self._first_keys: Amounts = (gains << self._shift) + (self._last - np.arange(len(bids)))
 
         # NumPy sorts 16-bit numbers by radix, in linear time.
         order = tasks.astype(np.min_scalar_type(len(values))).argsort(kind="stable")
         users = np.repeat(np.arange(len(bids)), sizes)[order]
-        bounds = [0, *np.bincount(tasks, minlength=len(values)).cumsum().tolist()]
-        self._users_of = cache(lambda task: users[bounds[task] : bounds[task + 1]])
+        self._user_counts = np.bincount(tasks, minlength=len(values))
+        bounds = [0, *self._user_counts.cumsum().tolist()]
+        self._users_of = cache(lambda task: users[bounds[task] : bounds[task + 1]].tobytes())
         _SumGains._start(self)
 
     def _start(self) -> None:
@@ -85,8 +87,8 @@ class _SumGains(Gains):
         return self._best_among(slice(None), without)
 
     def best_near(self, user: int, without: int) -> Leader | None:
-        lists = [self._users_of(task) for task in self._open_tasks(user)]
-        return self._best_among(np.concatenate(lists), without) if lists else None
+        tasks = self._open_tasks(user)
+        return self._best_among(self._users_offering(tasks), without) if tasks else None
 
     @contextmanager
     def trial(self) -> Iterator[None]:
@@ -100,7 +102,7 @@ class _SumGains(Gains):
     def _best_among(self, users: slice | NDArray[np.intp], without: int | None) -> Leader | None:
         """Members need no care: they add nothing more, so they never gain."""
         keys = self._keys
-        if not keys.size:
+        if not self.amounts:
             return None
         if without is not None:
             hidden = keys[without]
@@ -123,9 +125,19 @@ class _SumGains(Gains):
 
     def _revalue(self, tasks: list[int], sign: int) -> None:
         """These tasks have just been opened (1) or covered (-1)."""
-        keys, users_of, values, shift = self._keys, self._users_of, self._values, self._shift
-        for task in tasks:
-            keys[users_of(task)] += sign * values[task] << shift
+        if tasks:
+            change = np.add if sign > 0 else np.subtract
+            change.at(self._keys, self._users_offering(tasks), self._shifted_offers(tasks))
+
+    def _shifted_offers(self, tasks: Sequence[int]) -> Amounts:
+        """Each task's value, once for each user who offers it, in the keys' scale."""
+        numbers = np.array(tasks, dtype=np.intp)
+        offers: Amounts = self._shifted_values[numbers].repeat(self._user_counts[numbers])
+        return offers
+
+    def _users_offering(self, tasks: Sequence[int]) -> NDArray[np.intp]:
+        # Joining bytes has a fraction of the overhead of `np.concatenate`.
+        return np.frombuffer(b"".join(map(self._users_of, tasks)), dtype=np.intp)
 
 
 class _CappedGains(_SumGains):
@@ -138,11 +150,8 @@ class _CappedGains(_SumGains):
         self._group_users: list[NDArray[np.intp]] = []
         self._offered: list[Amounts] = []
         for group in valuation.groups:
-            lists = [self._users_of(task) for task in group.tasks]
-            users = np.unique(np.concatenate(lists)) if lists else np.empty(0, dtype=np.intp)
-            offered = np.zeros(len(users), dtype=self._dtype)
-            for task, offering in zip(group.tasks, lists, strict=True):
-                offered[users.searchsorted(offering)] += self._values[task]
+            users = np.unique(self._users_offering(group.tasks))
+            offered = self._offered_by(users, group.tasks)
             self._group_users.append(users)
             self._offered.append(offered)
             self._first_keys[users] -= (offered - self._within(offered, group.cap)) << self._shift
@@ -168,6 +177,13 @@ class _CappedGains(_SumGains):
             yield
         self._room, self._open = saved
 
+    def _offered_by(self, users: NDArray[np.intp], tasks: Sequence[int]) -> Amounts:
+        """How much of these tasks' value each of a group's users offers."""
+        offered = np.zeros(len(users), dtype=self._dtype)
+        places = users.searchsorted(self._users_offering(tasks))
+        np.add.at(offered, places, self._shifted_offers(tasks) >> self._shift)
+        return offered
+
     def _within(self, offered: Amounts, room: int) -> Amounts:
         limit = np.array(min(max(0, room), self._most), dtype=self._dtype)
         capped: Amounts = np.minimum(offered, limit)
@@ -184,8 +200,7 @@ class _CappedGains(_SumGains):
             users = self._group_users[group]
             before = self._within(self._open[group], self._room[group])
             # A new array, because a trial keeps the old one.
-            offered = self._open[group] = self._open[group].copy()
-            for task in members:
-                offered[users.searchsorted(self._users_of(task))] += sign * self._values[task]
-                self._room[group] += sign * self._values[task]
+            offered = self._open[group] + sign * self._offered_by(users, members)
+            self._open[group] = offered
+            self._room[group] += sign * sum(self._values[task] for task in members)
             self._keys[users] += (self._within(offered, self._room[group]) - before) << self._shift

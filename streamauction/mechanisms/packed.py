@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Iterable
+from struct import pack
 
 from streamauction.mechanisms.rule import Bid
 
@@ -17,8 +18,8 @@ class PackedBids:
             self.append(bid)
 
     def append(self, bid: Bid) -> None:
-        # `fromlist` is several times as fast as `extend`.
-        self.tasks.fromlist(list(bid.tasks))
+        # `pack` is several times as fast as `extend`.
+        self.tasks.frombytes(pack(f"{len(bid.tasks)}I", *bid.tasks))
         self.starts.append(len(self.tasks))
         self.amounts.append(bid.amount)
 

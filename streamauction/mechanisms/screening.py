@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from streamauction.mechanisms.gains import Gains
+from streamauction.mechanisms.gains import Gains, Leader
 
 
 def screen(gains: Gains) -> list[int]:
@@ -50,7 +50,21 @@ def _entry_price(gains: Gains, user: int, limit: int | None) -> int:
             return limit
         if leader is None:
             return price
-        # Whoever leads all its own neighbours will be picked with that gain, so it may go now.
-        while (stronger := gains.best_near(leader[0], without=user)) and stronger != leader:
-            leader = stronger
-        gains.add(leader[0])
+        _pick_or_outdo(gains, leader, without=user)
+
+
+def _pick_or_outdo(gains: Gains, contender: Leader, without: int) -> None:
+    """Make picks until the contender is among them or has lost some of its gain.
+
+    Whoever leads all its own neighbours will be picked with the gain it has, so it may go now.
+    """
+    chain = [contender]
+    while chain:
+        user, gain = chain[-1]
+        if gains.worth(user) - gains.amounts[user] != gain:
+            chain.pop()
+        elif (stronger := gains.best_near(user, without)) and stronger[0] != user:
+            chain.append(stronger)
+        else:
+            gains.add(user)
+            chain.pop()

@@ -1,9 +1,10 @@
-"""The exact Vickrey-Clarke-Groves auction: each winner is paid its bid plus what it is missed by."""
+"""The exact Vickrey-Clarke-Groves auction: a winner gets its bid plus what it is missed by."""
 
 import time
 from collections.abc import Sequence
 
-from streamauction.mechanisms.ceiling import Ceiling, CeilingProgram
+from streamauction.mechanisms.ceiling import fits_the_solver
+from streamauction.mechanisms.ceiling_program import Ceiling, CeilingProgram
 from streamauction.mechanisms.m_sensing import m_sensing
 from streamauction.mechanisms.rule import Award, Bid
 from streamauction.mechanisms.valuation import CappedSums, Sums, Valuation
@@ -32,6 +33,8 @@ def _payments(
     valuation: Sums | CappedSums, bids: Sequence[Bid], time_limit_s: float
 ) -> dict[int, int]:
     """Of equally good sets, take the one that does without the latest arrivals."""
+    if not fits_the_solver(bids):
+        raise _UnprovenError("cannot solve a market this large")
     deadline = time.monotonic() + time_limit_s
     program = CeilingProgram(valuation, bids)
 

@@ -1,0 +1,100 @@
+import json
+from dataclasses import replace
+
+import pytest
+
+from streamauction.mechanisms.online_smart import OnlineSmart
+from streamauction.mechanisms.registry import MECHANISMS
+from streamauction.mechanisms.rule import Bid, Terms
+from streamauction.mechanisms.valuation import Sums
+from tests.mechanisms.cases import KINDS, case, some_budget, verdicts
+
+CHEAP, DEAR = Bid((0,), 4), Bid((0,), 10)
+
+
+def rule_for(**terms):
+    return OnlineSmart(Terms(Sums([10, 10, 10]), **terms))
+
+
+def phases_after(rule, bids):
+    return [(rule.decide(bid, None, None), rule.phase)[1] for bid in bids]
+
+
+def test_observe_counts_only_users_worth_more_than_they_ask():
+    rule = rule_for(observe=2, expected_arrivals=3)
+    assert phases_after(rule, [DEAR, CHEAP, DEAR, CHEAP]) == ["observing"] * 3 + ["building"]
+
+
+def test_a_third_of_the_expected_arrivals_counts_everyone():
+    assert phases_after(rule_for(expected_arrivals=8), [DEAR, DEAR]) == ["observing", "building"]
+
+
+def test_a_deadline_replaces_the_third():
+    rule = rule_for(expected_arrivals=3, timed_observation=True)
+    assert phases_after(rule, [CHEAP] * 5) == ["observing"] * 5
+    rule.end_observation()
+    assert (rule.phase, rule.build()) == ("building", {"reference": [0]})
+
+
+def test_observe_may_come_before_the_deadline():
+    rule = rule_for(observe=1, timed_observation=True)
+    assert phases_after(rule, [CHEAP]) == ["building"]
+    rule.adopt(rule.build())
+    rule.end_observation()
+    assert rule.phase == "deciding"
+
+
+@pytest.mark.parametrize("terms", [{"observe": 0}, {"expected_arrivals": 2}])
+def test_observing_nobody_decides_at_once(terms):
+    assert rule_for(**terms).decide(CHEAP, None, None)[:3] == (10, 10, "add")
+
+
+def test_terms_must_say_how_long_to_observe():
+    with pytest.raises(ValueError, match="expected_arrivals"):
+        rule_for()
+
+
+def test_it_closes_with_as_many_winners_as_tasks():
+    bids = [Bid((task,), 1) for task in range(3)]
+    assert phases_after(rule_for(observe=0), bids) == ["deciding", "deciding", "closed"]
+
+
+def test_a_rejection_names_its_price_and_leaves_no_memo():
+    rule = rule_for(observe=1)
+    rule.decide(CHEAP, None, None)
+    rule.adopt(rule.build())
+    # Paid its whole worth, the lone observed user would not be a winner of `smart`.
+    assert rule.decide(DEAR, None, None) == (None, 10, "not counted", None)
+    assert rule.decide(CHEAP, 3, None) == (None, 3, "over budget", None)
+    assert rule.decide(Bid((0, 1), 4), 7, None) == (7, 7, "add", {"left": []})
+    assert rule.decide(Bid((0, 2), 12), None, None) == (None, 10, "over price", None)
+    assert rule.decide(CHEAP, None, None) == (None, None, "over price", None)
+
+
+def test_restore_follows_the_record_even_where_it_would_decide_otherwise():
+    rule = rule_for(observe=1)
+    rule.restore(CHEAP, None, "observed")
+    rule.adopt({"reference": [0]})
+    rule.restore(Bid((1,), 99), 100, {"left": [0]})
+    assert rule.decide(Bid((0, 1), 1), None, None)[:3] == (10, 10, "add")
+
+
+@pytest.mark.parametrize("name", ["online-smart", "online-smart-paper", "half-marginal"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_restart_at_any_point_changes_nothing(name, kind):
+    for seed in range(40):
+        market = case(seed, kind)
+        terms = replace(market.terms, observe=None) if seed % 2 else market.terms
+        budget = some_budget(seed, market) if seed % 3 == 0 else None
+        whole = list(verdicts(MECHANISMS[name].online_rule(terms), market.bids, budget))
+        for stop in range(len(whole)):
+            rule, left = MECHANISMS[name].online_rule(terms), budget
+            for bid, stored in zip(market.bids, json.loads(json.dumps(whole[:stop])), strict=False):
+                (payment, _, _, memo), built = stored
+                if memo is not None:
+                    rule.restore(bid, payment, memo)
+                if built is not None:
+                    rule.adopt(built)
+                if left is not None:
+                    left -= payment or 0
+            assert list(verdicts(rule, market.bids[stop:], left)) == whole[stop:], (seed, stop)
