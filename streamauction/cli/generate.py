@@ -1,5 +1,6 @@
 """`streamauction generate`."""
 
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -69,9 +70,8 @@ def _write(out: Path, campaign: "Campaign", arrivals: "Iterator[Arrival]") -> No
     from streamauction.files.market_folder import write_market
 
     count = campaign.expected_arrivals
-    stderr = click.get_text_stream("stderr")
     with click.progressbar(
-        arrivals, count, file=stderr, hidden=not stderr.isatty(), update_min_steps=1000
+        arrivals, count, file=sys.stderr, hidden=not sys.stderr.isatty(), update_min_steps=1000
     ) as shown:
         write_market(out, campaign, (arrival.encode() for arrival in shown))
     click.echo(printable(f"Wrote {count:,} arrivals and {len(campaign.tasks):,} tasks to {out}."))

@@ -118,6 +118,11 @@ def words_of(title: str) -> list[str]:
     return _word(unicodedata.normalize("NFC", bare).casefold())
 
 
+def trimmed_text(text: str) -> str:
+    """Text from any other format, as a cell would hold it."""
+    return unicodedata.normalize("NFC", text.encode(errors="replace").decode()).strip(_PADDING)
+
+
 def has_no_value(cell: str) -> bool:
     return cell.casefold() in _NO_VALUE
 

@@ -22,7 +22,6 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
 )
 _UNMARKED = (
     (re.compile(rb"[^\0]\0[^\0]\0").match, "utf-16-le"),
@@ -33,6 +32,9 @@ _NOT_TEXT = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
     b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
+    b"\x89PNG": "a picture",
+    b"\xff\xd8\xff": "a picture",
+    b"%PDF-": "a PDF document",
     b"BZh9": "compressed with bzip2; unpack it, or use gzip",
 }
 
@@ -49,6 +51,10 @@ class FileError(StreamAuctionError):
         return f"{name_of(self.path)}{where}: {self.cause}"
 
 
+class OtherKindError(FileError):
+    """The file is sound, but holds something other than what was sought."""
+
+
 def name_of(path: Path) -> str:
     return "standard input" if str(path) == "-" else str(path)
 
@@ -58,8 +64,8 @@ def quoted(value: str) -> str:
     return repr(value if len(value) <= 60 else f"{value[:57]}...")
 
 
-def read_chunks(path: Path, encoding: str | None = None) -> Chunks:
-    """Unzipped, and turned into UTF-8 if the file marks its encoding or the caller knows it.
+def read_chunks(path: Path) -> Chunks:
+    """Unzipped, and turned into UTF-8 if the file marks another encoding.
 
     Any other file passes as it is, so that a stray byte spoils only its own line.
     """
@@ -69,20 +75,23 @@ def read_chunks(path: Path, encoding: str | None = None) -> Chunks:
     head, chunks = peek(chunks, lambda head: len(head) >= 5)
     for magic, kind in _NOT_TEXT.items():
         if head.startswith(magic):
-            raise FileError(path, f"is {kind}")
-    encoding = _marked_encoding(head) or encoding or "utf-8"
-    if codecs.lookup(encoding).name != "utf-8":
-        return _transcoded(chunks, encoding, path)
+            raise OtherKindError(path, f"is {kind}")
+    if encoding := _marked_encoding(head):
+        return transcoded(chunks, encoding, path)
     return chain([next(chunks, b"").removeprefix(codecs.BOM_UTF8)], chunks)
 
 
-def read_whole(path: Path, bytes_max: int, encoding: str | None = None) -> bytes:
+def read_whole(path: Path, bytes_max: int) -> bytes:
     content = bytearray()
-    for chunk in read_chunks(path, encoding):
+    for chunk in read_chunks(path):
         content += chunk
         if len(content) > bytes_max:
             raise FileError(path, f"is larger than the limit of {bytes_max >> 20} MiB")
     return bytes(content)
+
+
+def chunks_of(content: bytes) -> Chunks:
+    return (content[at : at + _CHUNK_BYTES] for at in range(0, len(content), _CHUNK_BYTES))
 
 
 def read_text(path: Path, bytes_max: int) -> str:
@@ -138,7 +147,7 @@ def _unzipped(chunks: Chunks, path: Path) -> Chunks:
         raise FileError(path, "the gzip data is cut short; copy it again")
 
 
-def _transcoded(chunks: Chunks, encoding: str, path: Path) -> Chunks:
+def transcoded(chunks: Chunks, encoding: str, path: Path) -> Chunks:
     decoder = codecs.getincrementaldecoder(encoding)()
     line = 1
     try:

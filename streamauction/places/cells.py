@@ -48,7 +48,7 @@ def route_cells(
                 return None
             line = h3.grid_path_cells(start, end)
         except h3.H3BaseException:
-            # H3 draws no line around a pentagon or across distant faces, but it does for the halves.
+            # H3 draws no line past a pentagon or across distant faces, so try the halves.
             steps_left -= _STEPS_A_HALVING
             line = [start, end] if end in h3.grid_disk(start, 1) else []
         if line:

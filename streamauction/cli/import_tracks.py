@@ -1,0 +1,130 @@
+"""`streamauction import`."""
+
+import codecs
+from collections.abc import Callable
+from dataclasses import fields
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import click
+
+from streamauction.cli.generate import out_option, seed_option
+from streamauction.cli.options import warn_if_untruthful
+from streamauction.errors import StreamAuctionError
+from streamauction.mechanisms.registry import DEFAULT_MECHANISM, MECHANISMS
+from streamauction.printable import printable
+
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
+
+def _amount(text: str) -> Decimal:
+    from streamauction.messages.money import read_amount
+
+    return read_amount(text)
+
+
+def _encoding(name: str) -> str:
+    try:
+        " ".encode(name)
+    except LookupError:
+        raise ValueError(f"{name!r} is not an encoding such as cp1252 or shift_jis") from None
+    return codecs.lookup(name).name
+
+
+def _amount_option(flag: str, help_text: str) -> Decorator:
+    return click.option(flag, type=_amount, metavar="AMOUNT", help=help_text)
+
+
+def _column_option(flag: str, help_text: str) -> Decorator:
+    return click.option(flag, metavar="COLUMN", help=help_text)
+
+
+@click.command()
+@click.argument("tracks", nargs=-1, required=True, type=click.Path(allow_dash=True, path_type=Path))
+@out_option
+@click.option(
+    "--resolution",
+    type=click.IntRange(0, 15),
+    default=9,
+    metavar="N",
+    help="The H3 resolution. At 9 a cell is about 350 m across.",
+)
+@click.option("--name", help="The campaign's name.  [default: that of TRACKS]")
+@click.option("--currency", default="EUR", help="An ISO 4217 code.")
+@click.option(
+    "--mechanism",
+    type=click.Choice(list(MECHANISMS), case_sensitive=False),
+    default=DEFAULT_MECHANISM,
+    help="The campaign's mechanism.",
+)
+@_amount_option("--budget", "The most that the campaign may pay.")
+@_amount_option("--cell-value", "What a cell is worth.  [default: from the bids]")
+@_amount_option("--cost-per-km", "The median synthetic bid.  [default: 50 minor units]")
+@seed_option
+@_column_option("--lat", "The latitude.")
+@_column_option("--lon", "The longitude.")
+@_column_option("--geometry", "A point or a whole route in one cell.")
+@_column_option("--track", "What tells tracks apart, and names the user.")
+@_column_option("--time", "The time. Join a date and a time as DATE+TIME.")
+@_column_option("--bid", "The track's bid.")
+@click.option(
+    "--axis-order",
+    type=click.Choice(["lat-lon", "lon-lat"]),
+    help="The order within a position whose parts have no names.",
+)
+@click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="How to read 01/02/2027.")
+@click.option("--decimal-mark", type=click.Choice([".", ","]), help="How to read a bid of 1,234.")
+@click.option("--encoding", type=_encoding, metavar="NAME", help="For files that are not Unicode.")
+def command(
+    tracks: tuple[Path, ...],
+    out: Path,
+    resolution: int,
+    axis_order: str | None,
+    date_order: str | None,
+    **options: Any,
+) -> None:
+    """Turn GPS tracks into a campaign and a trace.
+
+    TRACKS are CSV, GPX or GeoJSON files, or folders of them. One track is one user. Columns are
+    found by themselves; to choose one, give its name, its number from 1, or none.
+    """
+    from streamauction.files.market_folder import CAMPAIGN_FILE, TRACE_FILE, write_market
+    from streamauction.tracks.market import Terms, build_market
+    from streamauction.tracks.reading import files_under, read_routes, stem_of
+    from streamauction.tracks.report import counted
+    from streamauction.tracks.track import Hints
+
+    if (options["lat"] is None) != (options["lon"] is None):
+        raise click.UsageError("Give --lat and --lon together.")
+    options["name"] = options["name"] or stem_of(tracks[0]) or "tracks"
+    terms = Terms(**{field.name: options.pop(field.name) for field in fields(Terms)})
+    terms.decimals()
+    hints = Hints(
+        lat_first=None if axis_order is None else axis_order == "lat-lon",
+        day_first=None if date_order is None else date_order == "dmy",
+        **options,
+    )
+    outputs = [out / CAMPAIGN_FILE, out / TRACE_FILE]
+    routes, without_tracks = [], []
+    for path in files_under(tracks, but=outputs):
+        found, report = read_routes(path, hints, resolution)
+        routes += found
+        if found:
+            _say(report.lines())
+        else:
+            without_tracks += report.lines()
+    if not routes:
+        raise StreamAuctionError("\n".join(map(printable, without_tracks)) or "no files were found")
+    _say(without_tracks)
+    market = build_market(routes, terms)
+    write_market(out, market.campaign, market.arrivals)
+    cells = counted(len(market.campaign.tasks), "cell")
+    wrote = f"Wrote {outputs[0]} ({cells}) and {outputs[1]} ({counted(len(routes), 'arrival')})."
+    _say([*market.remarks, wrote])
+    warn_if_untruthful(market.campaign.mechanism)
+
+
+def _say(lines: list[str]) -> None:
+    for line in lines:
+        click.echo(printable(line))

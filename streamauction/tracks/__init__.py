@@ -1,0 +1,1 @@
+"""GPS tracks, turned into a campaign and a trace."""
