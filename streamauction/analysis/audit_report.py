@@ -1,0 +1,90 @@
+"""An audit, for people and as JSON."""
+
+from typing import Any
+
+from streamauction.analysis.audit import Audit
+from streamauction.analysis.deviations import Lie, Profits
+from streamauction.mechanisms.registry import MECHANISMS
+
+_TACTICS = {"splitting": "Splitting into two identities", "coming_later": "Coming later"}
+
+
+def as_json(audit: Audit) -> dict[str, Any]:
+    money = audit.trace.money
+    return {
+        "campaign": audit.trace.standing.campaign,
+        "currency": audit.trace.standing.currency,
+        "mechanism": audit.outcome.mechanism,
+        "notice": audit.outcome.notice,
+        "users": len(audit.trace.offers),
+        "searched": audit.searched,
+        "out_of_time": audit.out_of_time,
+        "run_s": audit.run_s,
+        "utility": money(audit.outcome.utility),
+        "properties": audit.properties,
+        "underpaid": audit.underpaid,
+        "lies": [
+            {
+                "user": lie.user,
+                "cost": money(lie.cost),
+                "honest_payment": None if lie.honest_payment is None else money(lie.honest_payment),
+                "bid": money(lie.bid),
+                "payment": money(lie.payment),
+            }
+            for lie in audit.lies
+        ],
+        "tactics": {name: _totals(audit, profits) for name, profits in audit.tactics.items()},
+    }
+
+
+def as_lines(audit: Audit) -> list[str]:
+    trace, outcome, money = audit.trace, audit.outcome, audit.trace.money
+    searched = f"{audit.searched:,} of {len(trace.offers):,} users searched"
+    if audit.out_of_time:
+        searched += " before the time limit"
+    details = {
+        "paid_at_least_the_bid": f"underpaid: {len(audit.underpaid):,} "
+        f"of {len(outcome.payments):,} winners",
+        "never_a_loss": f"utility {money(outcome.utility)}",
+        "truthful": f"better bids found: {len(audit.lies):,}, with {searched}",
+        "within_budget": f"spent {money(outcome.spend)} of {money(trace.terms.budget or 0)}",
+    }
+    # The one rule that needs a solver is the one whose time has no polynomial bound.
+    promise = "not promised" if MECHANISMS[outcome.mechanism].needs else "by design"
+    table = [("polynomial_time", promise, f"one run took {audit.run_s:.3f} s")]
+    table += [
+        (name, "holds" if held else "BROKEN", details[name])
+        for name, held in audit.properties.items()
+    ]
+    lines = [f"{outcome.mechanism} on {trace.standing.campaign}, in {trace.standing.currency}", ""]
+    lines += [f"{name.replace('_', ' '):23}{state:14}{detail}" for name, state, detail in table]
+    findings = [f"{outcome.notice}."] if outcome.notice else []
+    findings += [f"{user} is paid less than its bid." for user in audit.underpaid]
+    findings += [_describe_lie(audit, lie) for lie in audit.lies]
+    for name, profits in audit.tactics.items():
+        totals = _totals(audit, profits)
+        findings.append(
+            f"{_TACTICS[name]} could pay for {totals['users_who_could_gain']:,} of "
+            f"{len(profits):,} users. Their profit in all: {totals['honest_profit']} honestly, "
+            f"{totals['blind_profit']} trying it blindly, {totals['best_profit']} with hindsight."
+        )
+    return [*lines, "", *findings] if findings else lines
+
+
+def _describe_lie(audit: Audit, lie: Lie) -> str:
+    money = audit.trace.money
+    honestly = "loses" if lie.honest_payment is None else f"is paid {money(lie.honest_payment)}"
+    return (
+        f"{lie.user} bids {money(lie.cost)} and {honestly}. "
+        f"Bidding {money(lie.bid)}, it would be paid {money(lie.payment)}."
+    )
+
+
+def _totals(audit: Audit, profits: list[Profits]) -> dict[str, Any]:
+    money = audit.trace.money
+    return {
+        "users_who_could_gain": sum(user.best > user.honest for user in profits),
+        "honest_profit": money(sum(user.honest for user in profits)),
+        "blind_profit": money(round(sum(user.blind for user in profits))),
+        "best_profit": money(sum(user.best for user in profits)),
+    }

@@ -1,0 +1,163 @@
+"""A comparison as one HTML page that loads nothing. Plots are pictures, with no user's text."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+from html import escape
+from io import BytesIO
+from itertools import accumulate
+from operator import sub
+
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from streamauction.analysis import comparison_text
+from streamauction.analysis.charts import add_legend, chart, colour_of
+from streamauction.analysis.comparison import SWEPT_MECHANISM, Comparison
+from streamauction.analysis.play import Outcome
+from streamauction.analysis.trace import Trace
+from streamauction.mechanisms.registry import MECHANISMS
+from streamauction.printable import printable
+
+_POINTS_MAX = 600
+_WIDE_IN = (5.6, 4.0)
+_SQUARE_IN = (3.0, 2.9)
+_HOUR_MS = 3_600_000
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff;
+       max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
+h1 { font-size: 1.4rem; overflow-wrap: anywhere } h2 { font-size: 1.15rem; margin: 2rem 0 0 }
+p { margin: .4rem 0; color: #444 }
+.scroll { overflow-x: auto; margin-bottom: 1rem }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+th, td { padding: .35rem .7rem; border-bottom: 1px solid #ddd; white-space: nowrap;
+         text-align: right }
+.word { text-align: left }
+.plots { display: grid; gap: 1rem;
+         grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)) }
+.small { grid-template-columns: repeat(auto-fill, minmax(15rem, 1fr)) }
+img { width: 100% }
+"""
+
+
+def render(comparison: Comparison) -> str:
+    title = escape(printable(comparison_text.heading(comparison)))
+    notes = "".join(f"<p>{escape(note)}</p>" for note in comparison_text.notes(comparison))
+    prices = [
+        _image(_prices(comparison, outcome), f"Payments against bids under {outcome.mechanism}")
+        for outcome in comparison.outcomes
+    ]
+    sweep = ""
+    if comparison.sweep:
+        sweep = f"""<h2>How long {SWEPT_MECHANISM} should observe</h2>
+<p>The best value is known only afterwards. For the next campaign, pick from a broad top.</p>
+<div class="plots">{_image(_sweep(comparison), "Utility against observe")}</div>"""
+    return f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title><style>{_STYLE}</style></head><body>
+<h1>{title}</h1>
+<div class="scroll"><table>{_table(comparison)}</table></div>
+<p>Utility is the value bought less the payments. The ceiling is what a buyer would earn who knew
+every bid in advance and paid no more than was asked.</p>{notes}
+<h2>Utility and spend over time</h2>
+<p>A sealed-bid mechanism decides at the close, so it is a single point at the end.</p>
+<div class="plots">{_image(_over_time(comparison, "Utility"), "Utility over time")}
+{_image(_over_time(comparison, "Spend"), "Spend over time")}</div>
+<h2>Prices against bids</h2>
+<p>Each dot is a winner. Its height above the line is what it was paid beyond its bid.</p>
+<div class="plots small">{"".join(prices)}</div>
+{sweep}
+</body></html>
+"""
+
+
+def _table(comparison: Comparison) -> str:
+    def row(tag: str, cells: Sequence[str]) -> str:
+        words = comparison_text.WORD_COLUMNS
+        openings = [f'<{tag} class="word">'] * words + [f"<{tag}>"] * (len(cells) - words)
+        pairs = zip(openings, cells, strict=True)
+        return f"<tr>{''.join(f'{opening}{escape(cell)}</{tag}>' for opening, cell in pairs)}</tr>"
+
+    body = (row("td", cells) for cells in comparison_text.rows(comparison))
+    return "\n".join([row("th", comparison_text.COLUMNS), *body])
+
+
+def _over_time(comparison: Comparison, quantity: str) -> Figure:
+    trace = comparison.trace
+    label, moments = _clock(trace)
+    figure, axes = chart(label, f"{quantity} ({trace.standing.currency})", _WIDE_IN)
+    end = moments[-1] if moments else 1
+    for outcome in comparison.outcomes:
+        steps = list(outcome.payments.values())
+        if quantity == "Utility":
+            steps = list(map(sub, outcome.added_values, steps))
+        totals = _in_currency(trace, list(accumulate(steps, initial=0)))
+        name = outcome.mechanism
+        if MECHANISMS[name].sealed:
+            axes.plot(end, totals[-1], "D", color=colour_of(name), label=name, clip_on=False)
+        else:
+            when = [0, *(moments[winner] for winner in outcome.payments)]
+            x, y = [*_thinned(when), end], [*_thinned(totals), totals[-1]]
+            axes.step(x, y, where="post", color=colour_of(name), label=name)
+    if quantity == "Utility":
+        bound = _in_currency(trace, [comparison.ceiling.upper_bound])[0]
+        axes.axhline(bound, color=colour_of("ceiling"), linestyle=":", label="ceiling")
+    add_legend(figure)
+    return figure
+
+
+def _prices(comparison: Comparison, outcome: Outcome) -> Figure:
+    trace = comparison.trace
+    figure, axes = chart("Bid", "Payment", _SQUARE_IN)
+    bids = _in_currency(trace, [trace.offers[winner].bid.amount for winner in outcome.payments])
+    paid = _in_currency(trace, list(outcome.payments.values()))
+    colour = colour_of(outcome.mechanism)
+    axes.scatter(_thinned(bids), _thinned(paid), s=14, alpha=0.7, linewidths=0, color=colour)
+    axes.axline((0, 0), slope=1, color=colour_of("ceiling"), linewidth=0.8)
+    # One scale for all mechanisms, so that the plots can be read against each other.
+    everyone = [pair for other in comparison.outcomes for pair in other.payments.items()]
+    widest = max([1, *(trace.offers[winner].bid.amount for winner, _ in everyone)])
+    highest = max([1, *(payment for _, payment in everyone)])
+    right, top = _in_currency(trace, [widest, highest])
+    axes.set(xlim=(0, 1.05 * right), ylim=(0, 1.05 * top), title=outcome.mechanism)
+    return figure
+
+
+def _sweep(comparison: Comparison) -> Figure:
+    trace, best = comparison.trace, comparison.best_observe
+    figure, axes = chart("observe", f"Utility ({trace.standing.currency})", _WIDE_IN)
+    observes = list(comparison.sweep)
+    utilities = _in_currency(trace, list(comparison.sweep.values()))
+    colour = colour_of(SWEPT_MECHANISM)
+    axes.plot(observes, utilities, color=colour, label=SWEPT_MECHANISM)
+    axes.plot(best, utilities[observes.index(best)], "o", color=colour, label=f"best: {best}")
+    add_legend(figure)
+    return figure
+
+
+def _clock(trace: Trace) -> tuple[str, list[float]]:
+    """Hours where every arrival has a time. One that has none stands at 0 ms."""
+    times_ms = [offer.time_ms for offer in trace.offers]
+    if times_ms and 0 < times_ms[0] < times_ms[-1]:
+        return "Hours since the first arrival", [(at - times_ms[0]) / _HOUR_MS for at in times_ms]
+    return "Arrivals", list(range(1, len(times_ms) + 1))
+
+
+def _in_currency(trace: Trace, minor_amounts: Sequence[int]) -> list[float]:
+    return [amount / 10**trace.standing.decimals for amount in minor_amounts]
+
+
+def _thinned(points: Sequence[float]) -> Sequence[float]:
+    return points[:: 1 + len(points) // _POINTS_MAX]
+
+
+def _image(figure: Figure, description: str) -> str:
+    svg = BytesIO()
+    # With a fixed salt and no date, the same comparison gives the same page.
+    with rc_context({"svg.hashsalt": "streamauction"}):
+        figure.savefig(svg, format="svg", metadata={"Date": None})
+    source = f"data:image/svg+xml;base64,{b64encode(svg.getvalue()).decode()}"
+    return f'<img alt="{escape(description)}" src="{source}">'

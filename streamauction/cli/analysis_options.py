@@ -1,0 +1,72 @@
+"""What `compare`, `audit` and `experiments` share."""
+
+import shutil
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from streamauction.errors import RefusedError, StreamAuctionError
+from streamauction.printable import printable
+
+if TYPE_CHECKING:
+    from streamauction.analysis.trace import Trace
+    from streamauction.messages.campaign import Campaign
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def _seconds(_context: click.Context, _option: click.Parameter, seconds: float) -> float:
+    if not seconds >= 0:
+        raise click.BadParameter("must be a number of seconds, from 0 up")
+    return seconds
+
+
+def time_limit_option(
+    default_s: float, purpose: str
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.option(
+        "--time-limit",
+        "time_limit_s",
+        type=float,
+        default=default_s,
+        callback=_seconds,
+        metavar="SECONDS",
+        help=purpose,
+    )
+
+
+def load_trace(path: Path, campaign: "Campaign") -> "Trace":
+    """Bad lines are reported and passed over, as `replay` does."""
+    from streamauction.analysis.trace import Trace
+    from streamauction.replay.trace_reader import read_trace
+
+    def report(line: int, refusal: RefusedError) -> None:
+        click.echo(printable(f"{path}:{line}: {refusal.code}: {refusal.message}"), err=True)
+
+    trace = Trace.admit(campaign, read_trace(path, campaign.campaign), report)
+    if not trace.offers:
+        raise StreamAuctionError(f"{path}: holds no bid that {campaign.campaign!r} would take")
+    return trace
+
+
+def echo_lines(lines: Iterable[str]) -> None:
+    click.echo("\n".join(map(printable, lines)))
+
+
+@contextmanager
+def status_line() -> Iterator[Callable[[str], None]]:
+    """Shows what is running on one line of a terminal, and nothing elsewhere."""
+
+    def show(text: str) -> None:
+        if sys.stderr.isatty():
+            width = shutil.get_terminal_size().columns - 1
+            click.echo(f"\r{text:{width}.{width}}\r", err=True, nl=False)
+
+    try:
+        yield lambda step: show(f"Running {step}")
+    finally:
+        show("")
