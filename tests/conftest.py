@@ -1,5 +1,7 @@
 from hypothesis import HealthCheck, settings
 
+pytest_plugins = ["tests.support.kafka", "tests.support.mosquitto"]
+
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -43,3 +43,10 @@ class Entry(NamedTuple):
     def shapes_state(self) -> bool:
         """Whether recovery must read it. Most rejections leave no trace, and are skipped."""
         return self.kind != "decided" or self.memo is not None or self.seq == 1
+
+    @property
+    def notice(self) -> str | None:
+        """What a slow step wants the operator told, such as that the solver ran out of time."""
+        if self.kind == "built" and isinstance(self.memo, dict):
+            return self.memo.get("notice")
+        return None

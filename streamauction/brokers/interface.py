@@ -63,6 +63,8 @@ class Shard(ABC):
     journal: Journal
     partition = 0
     partitions = 1
+    lost_announcements = False
+    """Set when the broker may have lost them. The service clears it, and announces again."""
 
     def owns(self, campaign: str) -> bool:
         return True

@@ -1,0 +1,205 @@
+"""A `Link` on aiomqtt. Every use of its and paho's private parts is in this file.
+
+aiomqtt 2 acknowledges a message before we see it, hides a refused publish and the session-present
+flag, and drops messages when its queue is full. So it connects, subscribes and keeps alive, while
+PUBLISH and PUBACK packets are taken out of the byte stream before paho reads it.
+"""
+
+import asyncio
+import logging
+import socket
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, cast
+
+import aiomqtt
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.reasoncodes import ReasonCode
+
+from streamauction.brokers.interface import BrokerAwayError, BrokerError
+from streamauction.brokers.mqtt import packets
+from streamauction.brokers.mqtt.link import Link
+from streamauction.brokers.mqtt.packets import Delivery
+
+_READ_BYTES = 1 << 18
+_INBOX_MESSAGES_MAX = 4000
+_INBOX_BYTES_MAX = 16 << 20
+_TAKE_BYTES_MAX = 4 << 20
+_CLOSE_TIMEOUT_S = 1.0
+_PUBACK = 0x40
+
+# aiomqtt logs paho's every packet and, as errors, things that are reported better from here.
+SILENT = logging.Logger("aiomqtt", level=logging.CRITICAL)
+
+
+class AiomqttLink(Link):
+    def __init__(self, client: aiomqtt.Client, version: str, prefix: str) -> None:
+        super().__init__()
+        self.version = version
+        self._client = client
+        self._paho = cast(Any, client._client)
+        self._loop = asyncio.get_running_loop()
+        self._splitter = packets.PacketSplitter(version == "5")
+        self._events = packets.EventProperties(prefix) if version == "5" else None
+        self._packet_bytes_max = 1 << 28
+        self._packet_id = 0
+        self._unwritten: list[bytes] = []
+        self._inbox_bytes = 0
+        self._paused = False
+        self._receive, self._paho._sock_recv = self._paho._sock_recv, self._bytes_for_paho
+        self._read_packet, self._paho.loop_read = self._paho.loop_read, self._read
+        self._paho.on_connect = self._connected
+        self._paho.on_disconnect = self._disconnected
+        client._disconnected.add_done_callback(self._failed)
+
+    async def open(self) -> bool:
+        """False says that the broker hung up without an answer. Raises `aiomqtt.MqttError`."""
+        entering = asyncio.ensure_future(self._client.__aenter__())
+        hanging_up = asyncio.ensure_future(self.lost.wait())
+        try:
+            await asyncio.wait((entering, hanging_up), return_when=asyncio.FIRST_COMPLETED)
+            if not entering.done() and not self._client._connected.done():
+                return False
+            await entering
+            return True
+        finally:
+            entering.cancel()
+            hanging_up.cancel()
+
+    async def subscribe(self, filters: Sequence[str]) -> None:
+        try:
+            codes: Sequence[Any] = await self._client.subscribe([(name, 1) for name in filters])
+        except aiomqtt.MqttError as error:
+            raise BrokerAwayError(f"could not subscribe: {error}") from None
+        for name, code in zip(filters, codes, strict=False):
+            if code.value != 1:
+                raise BrokerError(f"the broker refused a QoS 1 subscription to {name}: {code}")
+
+    def take(self, count_max: int) -> list[Delivery]:
+        inbox, taken, size = self.inbox, list[Delivery](), 0
+        while inbox and len(taken) < count_max and size < _TAKE_BYTES_MAX:
+            taken.append(inbox.popleft())
+            size += len(taken[-1].payload)
+        self._inbox_bytes -= size
+        if self._paused and not self._is_full() and not self.lost.is_set():
+            self._paused = False
+            self._loop.add_reader(self._paho.socket(), self._read)
+            self._loop.call_soon(self._read)  # TLS may hold bytes that the socket no longer shows.
+        return taken
+
+    def publish(self, topic: bytes, body: bytes, retain: bool = False, event: bool = False) -> int:
+        self._packet_id = packet_id = self._packet_id % 0xFFFF + 1
+        properties = b""
+        if self._events:
+            properties = self._events.of(body) if event else packets.NO_PROPERTIES
+        packet = packets.publish_packet(packet_id, topic, properties, body, retain)
+        if len(packet) > self._packet_bytes_max:
+            refusal: str | None = (
+                f"larger than the broker's limit of {self._packet_bytes_max:,} bytes"
+            )
+            self._loop.call_soon(self.on_confirmations, [(packet_id, refusal)])
+        else:
+            self._write(packet)
+        return packet_id
+
+    def acknowledge(self, packet_ids: list[int]) -> None:
+        if packet_ids:
+            self._write(packets.puback_packets(packet_ids))
+
+    async def close(self) -> None:
+        try:
+            if not self.lost.is_set() and self._paho.is_connected():
+                self._flush()
+                with suppress(aiomqtt.MqttError, OSError, TimeoutError):
+                    async with asyncio.timeout(_CLOSE_TIMEOUT_S):
+                        await self._client.__aexit__(None, None, None)
+        finally:
+            self.lost.set()
+            self._paho._sock_close()
+
+    def _write(self, packet: bytes) -> None:
+        if not self._unwritten:
+            self._loop.call_soon(self._flush)
+        self._unwritten.append(packet)
+
+    def _flush(self) -> None:
+        data, self._unwritten = b"".join(self._unwritten), []
+        if not data or self.lost.is_set():
+            return
+        written = 0
+        if not self._paho.want_write():
+            # Whatever goes wrong here happens again in paho's writer, which reports it.
+            with suppress(OSError):
+                written = self._paho.socket().send(data)
+        if written < len(data):
+            self._paho._packet_queue(_PUBACK, memoryview(data)[written:], 0, 1)
+
+    def _read(self) -> None:
+        if self.lost.is_set():
+            return
+        self._read_packet()
+        while not self.lost.is_set() and (self._splitter.others or self._tls_holds_bytes()):
+            self._read_packet()
+        splitter = self._splitter
+        if splitter.confirmations:
+            confirmed, splitter.confirmations = splitter.confirmations, []
+            self.on_confirmations([(packet, _refusal(code)) for packet, code in confirmed])
+        if splitter.deliveries:
+            delivered, splitter.deliveries = splitter.deliveries, []
+            self.inbox.extend(delivered)
+            self._inbox_bytes += sum([len(delivery.payload) for delivery in delivered])
+            if self._is_full() and not self.lost.is_set():
+                # Brokers overshoot Receive Maximum, and QoS 0 ignores it. TCP pushes back instead.
+                self._paused = True
+                self._loop.remove_reader(self._paho.socket())
+            self.on_delivery()
+
+    def _bytes_for_paho(self, count_max: int) -> bytes:
+        others = self._splitter.others
+        if not others:
+            data: bytes = self._receive(_READ_BYTES)
+            if not data:
+                return data
+            self._acknowledge_tcp_at_once()
+            self._splitter.feed(data)
+            if not others:
+                raise BlockingIOError
+        data = bytes(others[:count_max])
+        del others[:count_max]
+        return data
+
+    def _acknowledge_tcp_at_once(self) -> None:
+        # A broker without TCP_NODELAY, as Mosquitto is by default, otherwise stalls for 40 ms.
+        if hasattr(socket, "TCP_QUICKACK"):
+            self._paho.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+
+    def _tls_holds_bytes(self) -> bool:
+        pending = getattr(self._paho.socket(), "pending", None)
+        return pending is not None and pending() > 0
+
+    def _is_full(self) -> bool:
+        return len(self.inbox) >= _INBOX_MESSAGES_MAX or self._inbox_bytes >= _INBOX_BYTES_MAX
+
+    def _connected(self, paho: Any, data: Any, flags: Any, code: Any, properties: Any) -> None:
+        self.session_present = flags.session_present
+        self.window = min(self.window, getattr(properties, "ReceiveMaximum", self.window))
+        self._packet_bytes_max = getattr(properties, "MaximumPacketSize", self._packet_bytes_max)
+        self._client._on_connect(paho, data, flags, code, properties)
+
+    def _disconnected(self, *details: Any) -> None:
+        self.lost.set()
+        self._client._on_disconnect(*details)
+
+    def _failed(self, disconnected: asyncio.Future[None]) -> None:
+        if not disconnected.cancelled():
+            disconnected.exception()  # Asking marks it as seen, so asyncio does not log it.
+        self.lost.set()
+
+
+def _refusal(code: int) -> str | None:
+    if code < 0x80:
+        return None
+    try:
+        return str(ReasonCode(PacketTypes.PUBACK, identifier=code))
+    except (KeyError, ValueError):
+        return f"reason code {code}"

@@ -1,0 +1,184 @@
+"""Messages on their way to the broker. An owed one leaves the journal only once it is taken."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+from zlib import crc32
+
+import structlog
+
+from streamauction.brokers.interface import Outbound
+from streamauction.brokers.mqtt.link import Link
+from streamauction.brokers.mqtt.topics import address_of, topic_of
+from streamauction.journal.store import Journal
+from streamauction.messages.replies import Announcement
+from streamauction.messages.streams import LATEST_BY_CAMPAIGN, Stream
+
+_WAITING_MAX = 2000
+_SWEEP_FIRST_S = 1.0
+_SWEEP_MAX_S = 10.0
+_TIDY_DELAY_S = 0.5
+_HANG_UPS_MAX = 3
+
+log = structlog.get_logger()
+
+
+class Letter(NamedTuple):
+    row: int | None
+    """Its id in the journal's outbox table, or None for an answer, which is not stored."""
+    stream: str
+    address: str
+    body: bytes
+
+
+class Outbox:
+    """`store` and `sweep` use the journal, so they are called only between its commits."""
+
+    def __init__(self, journal: Journal, prefix: str, wake: Callable[[], None]) -> None:
+        self._journal = journal
+        self._prefix = prefix
+        self._wake = wake
+        self._link: Link | None = None
+        self._waiting: deque[Letter] = deque()
+        self._flying: dict[int, Letter] = {}
+        self._in_memory: set[int] = set()
+        self._taken: list[int] = []
+        ((self.unsent, self._last_row),) = journal.rows(
+            "SELECT count(*), coalesce(max(id), 0) FROM outbox"
+        )
+        # A sweep reads back the rows that are only on disk: after a start, and after refusals.
+        self._swept_to: int | None = 0
+        self._sweep_delay_s = _SWEEP_FIRST_S
+        self._sweep_timer: asyncio.TimerHandle | None = None
+        self._tidy_timer: asyncio.TimerHandle | None = None
+        self.wants_tidying = False
+        self._suspect: Letter | None = None
+        self._hang_ups = 0
+
+    @property
+    def has_room(self) -> bool:
+        return len(self._waiting) < _WAITING_MAX
+
+    @property
+    def is_sending(self) -> bool:
+        return self._link is not None and bool(self._waiting or self._flying)
+
+    def store(self, owed: Sequence[Outbound]) -> list[Letter]:
+        """Write owed messages in the open transaction, and strike off those that were taken."""
+        if self._taken:
+            self._journal.write("DELETE FROM outbox WHERE id = ?", zip(self._taken))
+            self._in_memory.difference_update(self._taken)
+            self._taken = []
+        self.wants_tidying = False
+        letters = [
+            Letter(row, message.stream.value, address_of(message), message.body)
+            for row, message in enumerate(owed, self._last_row + 1)
+        ]
+        if letters:
+            self._last_row += len(letters)
+            self.unsent += len(letters)
+            rows = [(*letter[:3], crc32(letter.body), letter.body) for letter in letters]
+            self._journal.write("INSERT INTO outbox VALUES (?,?,?,?,?)", rows)
+        return letters
+
+    def send(self, stored: Sequence[Letter], answers: Sequence[Outbound] = ()) -> None:
+        self._in_memory.update([letter.row for letter in stored if letter.row])
+        self._waiting.extend(stored)
+        self._waiting.extend(Letter(None, a.stream, address_of(a), a.body) for a in answers)
+        self._pump()
+
+    def sweep(self) -> None:
+        while self._swept_to is not None and self.has_room:
+            query = "SELECT * FROM outbox WHERE id > ? ORDER BY id LIMIT ?"
+            rows = list(self._journal.rows(query, self._swept_to, _WAITING_MAX))
+            self._swept_to = rows[-1][0] if rows else None
+            letters = [
+                Letter(row, stream, address, self._journal.checked(checksum, body))
+                for row, stream, address, checksum, body in rows
+                if row not in self._in_memory
+            ]
+            self.send([letter for letter in letters if not self._drop_if_outdated(letter)])
+
+    def attach(self, link: Link) -> None:
+        self._link = link
+        link.on_confirmations = self._confirm
+        self._pump()
+
+    def detach(self) -> None:
+        if self._link:
+            self._link.on_confirmations = lambda _: None
+        self._link = None
+        unconfirmed, self._flying = list(self._flying.values()), {}
+        if unconfirmed:
+            # Some brokers refuse by hanging up. One such message must not hold back the rest.
+            self._hang_ups = self._hang_ups + 1 if unconfirmed[0] is self._suspect else 1
+            self._suspect = unconfirmed[0]
+            if self._hang_ups >= _HANG_UPS_MAX:
+                self._refuse(unconfirmed.pop(0), "the broker hangs up when it is sent")
+        self._waiting.extendleft(reversed(unconfirmed))
+
+    def _pump(self) -> None:
+        link, waiting, flying = self._link, self._waiting, self._flying
+        had_room = self.has_room
+        while link and waiting and len(flying) < link.window:
+            _, stream, address, body = letter = waiting.popleft()
+            topic = topic_of(self._prefix, stream, address)
+            flying[link.publish(topic, body, stream in LATEST_BY_CAMPAIGN, True)] = letter
+        if self.has_room and not had_room:
+            self._wake()
+
+    def _confirm(self, confirmations: list[tuple[int, str | None]]) -> None:
+        for packet_id, refusal in confirmations:
+            letter = self._flying.pop(packet_id, None)
+            if letter and refusal:
+                self._refuse(letter, refusal)
+            elif letter and letter.row:
+                self._taken.append(letter.row)
+                self.unsent -= 1
+        if self._taken and self._tidy_timer is None:
+            self._tidy_timer = asyncio.get_running_loop().call_later(_TIDY_DELAY_S, self._tidy)
+        self._pump()
+
+    def _refuse(self, letter: Letter, cause: str) -> None:
+        if letter.row:
+            self._in_memory.discard(letter.row)
+        if self._sweep_timer is None:
+            log.error(
+                "the broker refused a message" + ("; it stays pending" if letter.row else ""),
+                topic=topic_of(self._prefix, letter.stream, letter.address).decode(),
+                cause=cause,
+                pending=self.unsent,
+            )
+            loop = asyncio.get_running_loop()
+            self._sweep_timer = loop.call_later(self._sweep_delay_s, self._sweep_again)
+            self._sweep_delay_s = min(2 * self._sweep_delay_s, _SWEEP_MAX_S)
+
+    def _drop_if_outdated(self, letter: Letter) -> bool:
+        """A late announcement would be retained in place of the one that says `closed`."""
+        if letter.stream != Stream.CAMPAIGNS or letter.row is None:
+            return False
+        announced = Announcement.model_validate_json(letter.body)
+        if not announced.open or not self._journal.milestone(announced.campaign, "closed"):
+            return False
+        self._in_memory.add(letter.row)
+        self._taken.append(letter.row)
+        self.unsent -= 1
+        return True
+
+    def _sweep_again(self) -> None:
+        self._sweep_timer = None
+        if self._swept_to is None:
+            self._swept_to = 0
+            self._wake()
+        else:
+            loop = asyncio.get_running_loop()
+            self._sweep_timer = loop.call_later(self._sweep_delay_s, self._sweep_again)
+
+    def _tidy(self) -> None:
+        """With no traffic, no commit would strike off what was taken."""
+        self._tidy_timer = None
+        self.wants_tidying = bool(self._taken)
+        if not self.unsent:
+            self._sweep_delay_s = _SWEEP_FIRST_S
+        self._wake()

@@ -1,0 +1,138 @@
+"""The two MQTT packets that carry all the traffic: PUBLISH and PUBACK.
+
+paho spends several times as long on each of these as deciding and storing a bid takes, so they
+are framed here, in bulk. Every other packet is left to paho.
+"""
+
+from typing import NamedTuple
+
+from streamauction.messages import cloudevents
+
+_PUBLISH = 0x30
+_PUBACK = 0x40
+_QOS_1 = 0x02
+_CONTENT_TYPE = b"\x03"
+_USER_PROPERTY = b"\x26"
+
+
+class Delivery(NamedTuple):
+    topic: bytes
+    payload: bytes
+    packet_id: int
+    """0 at QoS 0, which is not acknowledged."""
+
+
+class PacketSplitter:
+    """Sorts a stream of bytes into deliveries, confirmations, and packets for paho."""
+
+    def __init__(self, version_5: bool) -> None:
+        self.deliveries: list[Delivery] = []
+        self.confirmations: list[tuple[int, int]] = []
+        """Packet ids, each with its reason code."""
+        self.others = bytearray()
+        self._version_5 = version_5
+        self._partial: list[bytes] = []
+        self._bytes_missing = 0
+
+    def feed(self, data: bytes) -> None:
+        self._partial.append(data)
+        self._bytes_missing -= len(data)
+        if self._bytes_missing > 0:
+            return
+        data = b"".join(self._partial)
+        start, size = 0, len(data)
+        self._bytes_missing = 0
+        while start < size:
+            try:
+                length, body = _read_varint(data, start + 1)
+            except IndexError:
+                break
+            end = body + length
+            if end > size:
+                self._bytes_missing = end - size
+                break
+            self._sort(data, start, body, end)
+            start = end
+        self._partial = [data[start:]] if start < size else []
+
+    def _sort(self, data: bytes, start: int, at: int, end: int) -> None:
+        kind = data[start] & 0xF0
+        if kind == _PUBACK:
+            reason = data[at + 2] if end - at > 2 else 0
+            self.confirmations.append((data[at] << 8 | data[at + 1], reason))
+        elif kind == _PUBLISH:
+            topic_end = at + 2 + (data[at] << 8 | data[at + 1])
+            topic, at, packet_id = data[at + 2 : topic_end], topic_end, 0
+            if data[start] & 0x06:
+                packet_id = data[at] << 8 | data[at + 1]
+                at += 2
+            if self._version_5:
+                properties_length, at = _read_varint(data, at)
+                at += properties_length
+            self.deliveries.append(Delivery(topic, data[at:end], packet_id))
+        else:
+            self.others += data[start:end]
+
+
+def publish_packet(
+    packet_id: int, topic: bytes, properties: bytes, body: bytes, retain: bool
+) -> bytes:
+    """At QoS 1. `properties` is empty on MQTT 3.1.1, and starts with its length on MQTT 5."""
+    length = _varint(4 + len(topic) + len(properties) + len(body))
+    return b"%c%b%b%b%b%b%b" % (
+        _PUBLISH | _QOS_1 | retain,
+        length,
+        len(topic).to_bytes(2),
+        topic,
+        packet_id.to_bytes(2),
+        properties,
+        body,
+    )
+
+
+def puback_packets(packet_ids: list[int]) -> bytes:
+    return b"".join([(0x40020000 | packet_id).to_bytes(4) for packet_id in packet_ids])
+
+
+class EventProperties:
+    """A message's CloudEvents attributes as MQTT 5 properties, in binary content mode."""
+
+    def __init__(self, prefix: str) -> None:
+        self._fixed = b"".join(
+            (
+                _CONTENT_TYPE + _text(cloudevents.CONTENT_TYPE.encode()),
+                _USER_PROPERTY + _text(b"specversion") + _text(cloudevents.SPEC_VERSION.encode()),
+                _USER_PROPERTY
+                + _text(b"source")
+                + _text(cloudevents.event_source(prefix).encode()),
+                _USER_PROPERTY + _text(b"type"),
+            )
+        )
+        self._id_name = _USER_PROPERTY + _text(b"id")
+
+    def of(self, body: bytes) -> bytes:
+        kind, event_id = cloudevents.event_type(body), cloudevents.event_id(body)
+        properties = self._fixed + _text(kind) + self._id_name + _text(event_id)
+        return _varint(len(properties)) + properties
+
+
+NO_PROPERTIES = b"\x00"
+
+
+def _text(text: bytes) -> bytes:
+    return len(text).to_bytes(2) + text
+
+
+def _varint(number: int) -> bytes:
+    if number < 0x80:
+        return number.to_bytes()
+    return (number & 0x7F | 0x80).to_bytes() + _varint(number >> 7)
+
+
+def _read_varint(data: bytes, at: int) -> tuple[int, int]:
+    number = shift = 0
+    while (byte := data[at]) & 0x80:
+        number |= (byte & 0x7F) << shift
+        shift += 7
+        at += 1
+    return number | byte << shift, at + 1

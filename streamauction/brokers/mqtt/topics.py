@@ -1,0 +1,35 @@
+"""Topic names: `<prefix>/<stream>/<address>`."""
+
+from functools import lru_cache
+from urllib.parse import quote
+
+from streamauction.brokers.interface import Outbound
+from streamauction.messages.streams import LATEST_BY_CAMPAIGN, Stream
+
+# A reply's topic is longer than the request's, and must still fit in MQTT's 65,535 bytes.
+_ADDRESS_CHARACTERS_MAX = 1024
+
+
+def address_of(message: Outbound) -> str:
+    """A campaign's name is percent-encoded, so that it is one level and never a wildcard."""
+    if message.stream in LATEST_BY_CAMPAIGN:
+        return quote(message.campaign or "", safe="")
+    return message.address
+
+
+@lru_cache(maxsize=4096)
+def topic_of(prefix: str, stream: str, address: str) -> bytes:
+    return (f"{prefix}/{stream}/{address}" if address else f"{prefix}/{stream}").encode()
+
+
+def filter_of(prefix: str, stream: Stream, address: str | None) -> str:
+    return topic_of(prefix, stream, "#" if address is None else address).decode()
+
+
+@lru_cache(maxsize=1024)
+def origin_of(prefix: str, topic: bytes) -> tuple[Stream, str] | None:
+    """The stream and the address, or None for a topic that is not ours."""
+    stream, _, address = topic.decode(errors="replace").removeprefix(f"{prefix}/").partition("/")
+    if stream not in list(Stream):
+        return None
+    return Stream(stream), address if len(address) <= _ADDRESS_CHARACTERS_MAX else ""

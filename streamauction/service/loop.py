@@ -1,0 +1,128 @@
+"""The loop that serves one shard: receive, decide, commit."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from streamauction.brokers.interface import Inbound, Outbound, Shard
+from streamauction.errors import RefusedError
+from streamauction.messages.campaign import Campaign
+from streamauction.messages.parsing import parse_arrival
+from streamauction.messages.replies import ErrorReply
+from streamauction.messages.streams import Stream
+from streamauction.service import requests
+from streamauction.service.desk import Desk, announcement_of
+from streamauction.service.monitor import Monitor
+from streamauction.service.slow_steps import SlowSteps
+
+_BATCH_MAX = 1000
+# More than a batch can add, so that the bids held for a campaign drain under any load.
+_SETTLE_MAX = 2 * _BATCH_MAX
+# The wall clock may jump, so a far deadline is looked at again this often.
+_SLEEP_MAX_S = 5.0
+
+
+@dataclass(frozen=True)
+class Auctioneer:
+    campaigns: Sequence[Campaign]
+    """Opened at the start, by whichever shard owns each."""
+    retention_ms: int
+    now_ms: Callable[[], int]
+    monitor: Monitor
+
+    async def run_shard(self, shard: Shard) -> None:
+        await _ShardLoop(self, shard).run()
+
+
+class _ShardLoop:
+    def __init__(self, auctioneer: Auctioneer, shard: Shard) -> None:
+        self._campaigns = auctioneer.campaigns
+        self._now_ms = auctioneer.now_ms
+        self._monitor = auctioneer.monitor
+        self._shard = shard
+        self._desk = Desk(shard, auctioneer.retention_ms)
+        self._slow_steps = SlowSteps(shard.wake)
+        self._alarm: asyncio.TimerHandle | None = None
+
+    async def run(self) -> None:
+        try:
+            with self._monitor.restoring():
+                await self._restore()
+            with self._monitor.watching(self._desk):
+                await self._commit(asyncio.get_running_loop().time())
+                while True:
+                    await self._slow_steps.push_back()
+                    await self._step(await self._shard.receive(_BATCH_MAX))
+        finally:
+            self._slow_steps.abandon()
+            if self._alarm:
+                self._alarm.cancel()
+
+    async def _restore(self) -> None:
+        desk = self._desk
+        for name in self._shard.journal.campaigns():
+            desk.restore(name, self._now_ms())
+            await asyncio.sleep(0)
+        for campaign in self._campaigns:
+            if self._shard.owns(campaign.campaign):
+                await requests.open_campaign(desk, campaign, self._now_ms())
+        for machine in desk.machines.values():
+            self._slow_steps.attend(machine)
+
+    async def _step(self, messages: Sequence[Inbound]) -> None:
+        desk, shard, now_ms = self._desk, self._shard, self._now_ms()
+        started = asyncio.get_running_loop().time()
+        desk.batch.handled = messages
+        for inbound in messages:
+            if inbound.stream is Stream.RESEND:
+                requests.resend(desk, inbound)
+        if shard.lost_announcements:
+            shard.lost_announcements = False
+            desk.batch.answers += [announcement_of(m) for m in desk.machines.values() if m.bidding]
+        desk.pass_time(now_ms)
+        self._slow_steps.advance(_SETTLE_MAX)
+        for inbound in messages:
+            if inbound.stream is Stream.ARRIVALS:
+                await self._take_arrival(inbound, now_ms)
+            elif inbound.stream is Stream.CONTROL:
+                await requests.obey(desk, inbound, now_ms)
+        await self._commit(started)
+
+    async def _take_arrival(self, inbound: Inbound, now_ms: int) -> None:
+        desk, shard = self._desk, self._shard
+        try:
+            arrival = parse_arrival(inbound.payload)
+            name = arrival.campaign
+            if name not in desk.machines and not shard.owns(name):
+                desk.batch.forwards.append((name, inbound))
+                return
+            machine = desk.machine_of(name, arrival.user)
+            if not (
+                machine.bidding or shard.has_history(name) or desk.has_expired(machine, now_ms)
+            ):
+                await shard.load_history(name)
+            desk.submit(machine, arrival, inbound, now_ms)
+        except RefusedError as refusal:
+            body = ErrorReply.of(refusal).encode()
+            desk.batch.answers.append(
+                Outbound(Stream.ERRORS, inbound.sender, refusal.campaign, body)
+            )
+            self._monitor.refused(refusal, inbound.sender)
+
+    async def _commit(self, started: float) -> None:
+        desk, loop = self._desk, asyncio.get_running_loop()
+        batch = desk.batch
+        await self._shard.commit(batch)
+        desk.committed()
+        changed = dict.fromkeys([entry.campaign for entry in batch.entries])
+        held = Counter([entry.campaign for entry in batch.entries if entry.kind == "held"])
+        machines = [desk.machines[name] for name in changed]
+        for machine in machines:
+            self._slow_steps.attend(machine, held[machine.standing.campaign])
+        self._monitor.committed(batch, machines, loop.time() - started)
+        if self._alarm:
+            self._alarm.cancel()
+        if (deadline_ms := desk.next_deadline_ms) is not None:
+            delay_s = min((deadline_ms - self._now_ms()) / 1000, _SLEEP_MAX_S)
+            self._alarm = loop.call_later(delay_s, self._shard.wake)

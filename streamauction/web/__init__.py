@@ -1,0 +1,1 @@
+"""The read-only HTTP port: probes, metrics and the status page."""

@@ -1,0 +1,133 @@
+"""The HTTP routes, and the port that they listen on."""
+
+import ipaddress
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from importlib.resources import files
+
+import structlog
+from aiohttp import web
+from aiohttp.typedefs import Handler
+from pydantic_core import to_json
+
+from streamauction.errors import StreamAuctionError
+from streamauction.service.service import Service
+from streamauction.web import metrics, views
+
+_LOOPBACK = "127.0.0.1"
+_DEFAULT_PORT = 8642
+_FILES = {
+    "/": ("index.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    "/page.js": ("page.js", "text/javascript"),
+    "/map.js": ("map.js", "text/javascript"),
+}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+
+log = structlog.get_logger()
+
+
+@asynccontextmanager
+async def status_port(service: Service, address: str | None) -> AsyncIterator[str | None]:
+    """Gives the page's URL. With no address it takes the usual port, or else any that is free."""
+    if address == "off":
+        yield None
+        return
+    with _listen(address) as listener:
+        host, port = listener.getsockname()[:2]
+        application = _application(service, local=ipaddress.ip_address(host).is_loopback)
+        runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.2)
+        await runner.setup()
+        try:
+            await web.SockSite(runner, listener).start()
+            url = f"http://{f'[{host}]' if ':' in host else host}:{port}/"
+            log.info("status page", url=url)
+            yield url
+        finally:
+            await runner.cleanup()
+
+
+def _listen(address: str | None) -> socket.socket:
+    if address is None:
+        try:
+            return socket.create_server((_LOOPBACK, _DEFAULT_PORT))
+        except OSError:
+            return socket.create_server((_LOOPBACK, 0))
+    host, _, port = address.rpartition(":")
+    host = host.strip("[]") or _LOOPBACK
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        return socket.create_server((host, int(port)), family=family)
+    except (ValueError, OverflowError):
+        raise StreamAuctionError(
+            f"--http must be PORT, HOST:PORT or off, not {address!r}"
+        ) from None
+    except OSError as error:
+        raise StreamAuctionError(f"cannot listen on {address}: {error.strerror}") from None
+
+
+def _application(service: Service, local: bool) -> web.Application:
+    @web.middleware
+    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        # A web page could otherwise point its own name at loopback, and read prices and bids.
+        if local and not _is_local_name(request.url.host or ""):
+            raise web.HTTPForbidden(text="on loopback, use localhost or an IP address\n")
+        response = await handler(request)
+        response.headers.update(_HEADERS)
+        return response
+
+    async def live(_: web.Request) -> web.Response:
+        return web.Response(text="live\n")
+
+    async def ready(_: web.Request) -> web.Response:
+        if service.ready:
+            return web.Response(text="ready\n")
+        return web.Response(status=503, text="the broker is away, or a restore is running\n")
+
+    async def measurements(_: web.Request) -> web.Response:
+        return web.Response(body=metrics.render(service), headers={"Content-Type": metrics.TYPE})
+
+    async def overview(request: web.Request) -> web.Response:
+        return _json(views.overview(service, request.query.get("campaign")))
+
+    async def shapes(request: web.Request) -> web.Response:
+        return _json(await views.shapes(service, request.query.get("campaign", "")))
+
+    application = web.Application(middlewares=[guard])
+    application.add_routes(
+        [
+            web.get("/healthz", live),
+            web.get("/readyz", ready),
+            web.get("/metrics", measurements),
+            web.get("/page/overview", overview),
+            web.get("/page/shapes", shapes),
+            *(web.get(route, _static(*file)) for route, file in _FILES.items()),
+        ]
+    )
+    return application
+
+
+def _is_local_name(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return host == "localhost"
+    return True
+
+
+def _static(name: str, content_type: str) -> Callable[[web.Request], Awaitable[web.Response]]:
+    body = (files(__package__) / "static" / name).read_bytes()
+
+    async def send(_: web.Request) -> web.Response:
+        return web.Response(body=body, content_type=content_type, charset="utf-8")
+
+    return send
+
+
+def _json(content: object) -> web.Response:
+    return web.Response(body=to_json(content), content_type="application/json")

@@ -1,0 +1,67 @@
+"""The data behind the status page. It belongs to the page, and is no public interface."""
+
+from typing import Any
+
+import h3
+
+from streamauction.auction.entries import Entry
+from streamauction.messages.moments import format_ms
+from streamauction.messages.money import format_minor
+from streamauction.offload import in_background
+from streamauction.service.service import Service
+
+_CAMPAIGNS_MAX = 200
+_MAP_CELLS_MAX = 50_000
+
+
+def overview(service: Service, chosen: str | None) -> dict[str, Any]:
+    monitor = service.monitor
+    machines = monitor.recent_machines()
+    names = [machine.standing.campaign for machine in machines]
+    name = chosen if chosen in names else next(iter(names), None)
+    return {
+        "ready": service.ready,
+        "campaigns": [machine.status() for machine in machines[:_CAMPAIGNS_MAX]],
+        "unlisted": max(0, len(machines) - _CAMPAIGNS_MAX),
+        "chosen": _details(service, name) if name else None,
+    }
+
+
+async def shapes(service: Service, campaign: str) -> dict[str, Any]:
+    """Each task's outline as (latitude, longitude) corners, where tasks are map cells."""
+    desk = service.monitor.desk_of(campaign)
+    glimpse = desk.glimpses.get(campaign) if desk else None
+    if desk is None or glimpse is None or len(glimpse.task_names) > _MAP_CELLS_MAX:
+        return {"outlines": None}
+    if desk.machines[campaign].standing.resolution is None:
+        return {"outlines": None}
+    return {"outlines": await in_background(lambda: list(map(_outline, glimpse.task_names)))}
+
+
+def _outline(cell: str) -> list[tuple[float, float]]:
+    return [(round(lat, 6), round(lon, 6)) for lat, lon in h3.cell_to_boundary(cell)]
+
+
+def _details(service: Service, name: str) -> dict[str, Any] | None:
+    desk = service.monitor.desk_of(name)
+    if desk is None:
+        return None
+    machine, glimpse = desk.machines[name], desk.glimpses.get(name)
+    details: dict[str, Any] = {"status": machine.status(), "latest": [], "covered": None}
+    if glimpse:
+        decimals = machine.standing.decimals
+        details["latest"] = [_decision(entry, decimals) for entry in reversed(glimpse.latest)]
+        if len(glimpse.holders) <= _MAP_CELLS_MAX:
+            details["covered"] = "".join(["1" if count else "0" for count in glimpse.holders])
+    return details
+
+
+def _decision(entry: Entry, decimals: int) -> dict[str, Any]:
+    return {
+        "seq": entry.seq,
+        "time": format_ms(entry.time_ms),
+        "user": entry.user,
+        "bid": format_minor(entry.bid, decimals),
+        "payment": None if entry.payment is None else format_minor(entry.payment, decimals),
+        "tasks": entry.tasks if len(entry.tasks) <= _MAP_CELLS_MAX // 50 else (),
+    }
