@@ -22,6 +22,9 @@ class SealedBids(OnlineRule):
         self._bids = bids
         self.phase = "building"
 
+    def award_by(self, rule: SealedRule) -> None:
+        self._rule = rule
+
     def build(self) -> Memo:
         award = self._rule(self._valuation, self._bids)
         payments = [list(payment) for payment in sorted(award.payments.items())]
