@@ -33,6 +33,6 @@ def chart(x_label: str, y_label: str, size_in: tuple[float, float]) -> tuple[Fig
     return figure, axes
 
 
-def add_legend(figure: Figure) -> None:
+def add_legend(figure: Figure, columns: int = 3) -> None:
     if figure.axes[0].get_legend_handles_labels()[0]:
-        figure.legend(loc="outside upper center", ncols=3, frameon=False)
+        figure.legend(loc="outside upper center", ncols=columns, frameon=False, fontsize=9)

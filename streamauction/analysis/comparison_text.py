@@ -76,18 +76,5 @@ def notes(comparison: Comparison) -> list[str]:
     return lines
 
 
-def as_lines(comparison: Comparison) -> list[str]:
-    table = [COLUMNS, *rows(comparison)]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    aligned = [
-        "  ".join(
-            cell.ljust(width) if column < WORD_COLUMNS else cell.rjust(width)
-            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in table
-    ]
-    return [heading(comparison), "", *aligned, "", *notes(comparison)]
-
-
 def _percent(share: float | None) -> str:
     return "-" if share is None else f"{share:.1%}"

@@ -29,7 +29,7 @@ def _plot(experiment: Experiment, folder: Path) -> Path:
         axes.fill_between(experiment.xs, lows, highs, color=colour_of(name), alpha=0.15, lw=0)
     title = f"{experiment.setting}; {experiment.seeds} seeds, 95% intervals"
     axes.set_title(title, fontsize=9, color="#555555")
-    add_legend(figure)
+    add_legend(figure, len(experiment.series))
     path = folder / f"{experiment.name}.png"
     figure.savefig(path, dpi=_DOTS_PER_IN)
     return path

@@ -19,7 +19,7 @@ Samples = NDArray[np.float64]
 _RESAMPLES = 1000
 _CEILING_TIME_LIMIT_S = 60
 # The online markets are small and their results vary more, so they get more seeds.
-_ONLINE_SEEDS_FACTOR = 10
+_ONLINE_SEEDS_FACTOR = 5
 _ONLINE_USERS = 100
 _ONLINE_SETTING = {"users": _ONLINE_USERS, "tasks": 30, "values": (0, 40)}
 _SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
@@ -89,7 +89,7 @@ class Laboratory:
     ) -> Experiment:
         xs = xs[:2] if self._coarse else xs
         experiment = Experiment(name, _describe(setting), label, "Utility", xs, self._seeds)
-        mechanisms = ("smart", "m-sensing", "adaptive", "online-smart")
+        mechanisms = ("smart", "m-sensing", "adaptive")
         for x in xs:
             rows = []
             for seed in range(self._seeds):
@@ -100,6 +100,8 @@ class Laboratory:
             samples = np.array(rows) / 10**trace.standing.decimals
             for series, column in zip(("ceiling", *mechanisms), samples.T, strict=True):
                 experiment.add(series, _estimate(column, float))
+            share = _estimate(samples, lambda mean: mean[1] / mean[0])
+            experiment.unplotted.setdefault("smart's share of the ceiling", []).append(share)
             lead = _estimate(samples, lambda mean: mean[1] / mean[2] - 1)
             experiment.unplotted.setdefault("smart's lead over m-sensing", []).append(lead)
         return experiment

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from streamauction.errors import RefusedError, StreamAuctionError
+from streamauction.errors import StreamAuctionError
 from streamauction.printable import printable
 
 if TYPE_CHECKING:
@@ -42,14 +42,15 @@ def time_limit_option(
 def load_trace(path: Path, campaign: "Campaign") -> "Trace":
     """Bad lines are reported and passed over, as `replay` does."""
     from streamauction.analysis.trace import Trace
+    from streamauction.cli.replay_runs import Report
+    from streamauction.files.source import name_of
     from streamauction.replay.trace_reader import read_trace
 
-    def report(line: int, refusal: RefusedError) -> None:
-        click.echo(printable(f"{path}:{line}: {refusal.code}: {refusal.message}"), err=True)
-
-    trace = Trace.admit(campaign, read_trace(path, campaign.campaign), report)
+    trace = Trace.admit(campaign, read_trace(path, campaign.campaign), Report(path, None).refusal)
     if not trace.offers:
-        raise StreamAuctionError(f"{path}: holds no bid that {campaign.campaign!r} would take")
+        raise StreamAuctionError(
+            f"{name_of(path)}: holds no bid that {campaign.campaign!r} would take"
+        )
     return trace
 
 

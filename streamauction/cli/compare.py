@@ -7,6 +7,7 @@ import click
 
 from streamauction.analysis.extras import require
 from streamauction.cli import analysis_options, options
+from streamauction.cli.output import echo_table
 from streamauction.mechanisms.registry import MECHANISMS
 
 
@@ -42,8 +43,8 @@ def command(
 ) -> None:
     """Run every mechanism on TRACE, side by side and against the ceiling."""
     require("compare", "highspy", *["matplotlib"] * bool(html))
+    from streamauction.analysis import comparison_text as text
     from streamauction.analysis.comparison import compare
-    from streamauction.analysis.comparison_text import as_lines
 
     if html:
         html.parent.mkdir(parents=True, exist_ok=True)
@@ -56,7 +57,9 @@ def command(
     if as_json:
         click.echo(json.dumps(comparison.as_json(), indent=2))
     else:
-        analysis_options.echo_lines(as_lines(comparison))
+        analysis_options.echo_lines([text.heading(comparison), ""])
+        echo_table([text.COLUMNS, *text.rows(comparison)], text.WORD_COLUMNS)
+        analysis_options.echo_lines(["", *text.notes(comparison)])
     if html:
         from streamauction.analysis.comparison_page import render
 

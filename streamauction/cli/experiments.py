@@ -7,7 +7,7 @@ import click
 from streamauction.analysis.extras import require
 from streamauction.cli.analysis_options import echo_lines, status_line
 
-_SEEDS, _QUICK_SEEDS = 10, 2
+_SEEDS, _QUICK_SEEDS = 20, 2
 
 
 @click.command()
@@ -22,7 +22,7 @@ _SEEDS, _QUICK_SEEDS = 10, 2
     "--seeds",
     type=click.IntRange(2, 200),
     metavar="N",
-    help=f"Markets for each point; the online plots use ten times as many.  [default: {_SEEDS}]",
+    help=f"Markets for each point; the online plots use five times as many.  [default: {_SEEDS}]",
 )
 @click.option("--quick", is_flag=True, help="A few points and seeds, to see that it runs.")
 def command(out: Path, seeds: int | None, quick: bool) -> None:

@@ -61,10 +61,8 @@ def test_a_rule_that_lacks_its_terms_is_left_out_with_the_reason(run, walk_throu
 def test_a_bad_line_is_reported_and_passed_over(run, write_trace):
     result = run("compare", write_trace({"a": 9}, ["{}", ("u", 1, "a"), ("u", 2, "a")]), "--json")
     assert json.loads(result.stdout)["users"] == 1
-    assert re.findall(r"(\d): (malformed|already_bid)", result.stderr) == [
-        ("1", "malformed"),
-        ("3", "already_bid"),
-    ]
+    errors = [json.loads(line) for line in result.stderr.splitlines()]
+    assert [(e["line"], e["code"]) for e in errors] == [(1, "malformed"), (3, "already_bid")]
 
 
 def test_the_page_loads_nothing_and_keeps_markup_as_text(run, walk_through, tmp_path):

@@ -93,3 +93,13 @@ def test_online_smart_can_reward_a_low_bid_without_diminishing_returns():
 
 def test_m_sensing_can_lose_money_without_diminishing_returns():
     assert utility("m-sensing", complements([Bid((0,), 1), Bid((1,), 1)])) == 20 - 36
+
+
+def test_smart_earns_at_least_what_m_sensing_does():
+    for label, market in markets("smart", DIMINISHING, 200):
+        assert utility("smart", market) >= utility("m-sensing", market), label
+
+
+def test_smart_can_lose_money_without_diminishing_returns():
+    bids = [Bid((0,), 1), Bid((1,), 1), Bid((0,), 15), Bid((1,), 15)]
+    assert utility("smart", complements(bids)) == 20 - 30
