@@ -41,15 +41,16 @@ class Journal:
     def scratch(cls) -> "Journal":
         return cls(schema.connect_scratch(), "(a temporary copy)")
 
-    def append(self, entries: Iterable[Entry]) -> None:
-        self.write("INSERT INTO entries VALUES (?,?,?,?,?,?,?,?)", map(_row, entries))
+    def append(self, entries: Sequence[Entry], encoded: Iterable[bytes] | None = None) -> None:
+        rows = map(_row, entries, map(encode_entry, entries) if encoded is None else encoded)
+        self.write("INSERT INTO entries VALUES (?,?,?,?,?,?,?,?)", rows)
 
-    def merge(self, entries: Iterable[Entry]) -> None:
-        """Like `append`, for entries that may come in any order and more than once."""
+    def merge(self, encoded: Sequence[bytes]) -> None:
+        """Like `append`, for encoded entries that may come in any order and more than once."""
         self.write(
             "INSERT INTO entries VALUES (?,?,?,?,?,?,?,?) "
             "ON CONFLICT (campaign, number) DO NOTHING",
-            map(_row, entries),
+            map(_row, map(decode_entry, encoded), encoded),
         )
 
     def write(self, statement: str, rows: Iterable[Sequence[Any]]) -> None:
@@ -150,8 +151,7 @@ class Journal:
             yield decode_entry(self.checked(checksum, record))
 
 
-def _row(entry: Entry) -> tuple[Any, ...]:
-    record = encode_entry(entry)
+def _row(entry: Entry, record: bytes) -> tuple[Any, ...]:
     return (*entry[:3], entry.user, entry.seq, int(entry.shapes_state), crc32(record), record)
 
 

@@ -1,0 +1,1 @@
+"""Kafka: a shard for each partition, whose every step is one transaction."""

@@ -1,0 +1,158 @@
+"""A shard's input: arrivals and commands, in the order in which they came."""
+
+from contextlib import suppress
+from typing import Self
+
+import structlog
+from aiokafka import TopicPartition
+from aiokafka.protocol.commit import OffsetFetchRequest
+
+from streamauction.brokers.interface import BrokerAwayError, BrokerError, Inbound
+from streamauction.brokers.kafka.cluster import Cluster, name_of
+from streamauction.brokers.kafka.envelope import sender_of
+from streamauction.brokers.kafka.failures import check, patiently
+from streamauction.brokers.kafka.history import RESTORE_HINT
+from streamauction.brokers.kafka.ownership import Claim
+from streamauction.brokers.kafka.reader import Cursor, ExpiredError, Reader
+from streamauction.brokers.kafka.writer import Offsets
+from streamauction.messages.streams import Stream
+
+log = structlog.get_logger()
+
+
+class Inbox:
+    def __init__(self, claim: Claim, reader: Reader, committed: dict[TopicPartition, int]) -> None:
+        self._group = claim.topics.group
+        self._reader = reader
+        self._arrivals, *self._controls = reader.cursors
+        self._committed = committed
+        self._taken = self._positions()
+        self._woken = False
+        self._overtake_from: int | None = None
+
+    @classmethod
+    async def open(
+        cls, claim: Claim, cluster: Cluster, control_count: int, journal_end: int
+    ) -> Self:
+        topics = claim.topics
+        logs = [TopicPartition(topics.arrivals, claim.partition)] + [
+            TopicPartition(topics.control, partition)
+            for partition in range(claim.partition, control_count, claim.partitions)
+        ]
+        stored = await patiently(lambda: _committed_offsets(cluster, topics.group, logs))
+        if any(note.isdigit() and int(note) > journal_end for _, note in stored.values()):
+            raise BrokerError(
+                f"state that is needed was deleted: {name_of(topics.journal_log(claim.partition))} "
+                f"is shorter than the group {topics.group} last saw it; {RESTORE_HINT}"
+            )
+        cursors = []
+        for source in logs:
+            start = await cluster.start_of(source)
+            position = stored[source][0] if source in stored else start
+            cursors.append(Cursor(source, position, await cluster.end_of(source, committed=True)))
+            if position < start:
+                raise _lost_input(cursors[-1], topics.group)
+        if logs[0] not in stored and cursors[0].end > cursors[0].position:
+            log.info("no offset is stored; reading the oldest arrivals", partition=claim.partition)
+        committed = {source: offset for source, (offset, _) in stored.items()}
+        return cls(claim, Reader(cluster, cursors), committed)
+
+    @property
+    def backlog(self) -> int:
+        return sum(len(c.records) + max(0, c.end - c.position) for c in self._reader.cursors)
+
+    @property
+    def moved(self) -> bool:
+        """Whether there are offsets to commit."""
+        return self._taken != self._committed
+
+    def offsets(self, journal_end: int) -> Offsets:
+        """Each notes how long the journal was, by which its loss is noticed."""
+        self._committed = self._taken
+        return {source: (offset, str(journal_end)) for source, offset in self._taken.items()}
+
+    def wake(self) -> None:
+        self._woken = True
+        self._reader.changed.set()
+
+    def close(self) -> None:
+        self._reader.close()
+
+    async def receive(self, count_max: int) -> list[Inbound]:
+        while True:
+            messages = self._take(count_max)
+            positions = self._positions()
+            # Passing a transaction's marker is also worth a commit. An offset left before it
+            # would look like lost input once the topic has expired.
+            if messages or self._woken or positions != self._taken:
+                self._woken, self._taken = False, positions
+                if not any(cursor.records for cursor in self._reader.cursors):
+                    self._reader.fetch_ahead()
+                return messages
+            try:
+                with suppress(BrokerAwayError):
+                    await self._reader.wait()
+            except ExpiredError as error:
+                raise _lost_input(error.cursor, self._group) from None
+
+    def _positions(self) -> dict[TopicPartition, int]:
+        cursors = self._reader.cursors
+        return {c.log: c.records[0].offset if c.records else c.position for c in cursors}
+
+    def _take(self, count_max: int) -> list[Inbound]:
+        """After a pause, a close must not pass the bids before it, nor a bid its opening."""
+        arrivals, messages = self._arrivals, list[Inbound]()
+        while len(messages) < count_max and not any(map(_is_awaited, self._controls)):
+            waiting = [cursor for cursor in self._controls if cursor.records]
+            if not waiting:
+                count = min(len(arrivals.records), count_max - len(messages))
+                return messages + [_next(arrivals, Stream.ARRIVALS) for _ in range(count)]
+            control = min(waiting, key=lambda cursor: cursor.records[0].timestamp)
+            if self._overtake_from is None:
+                # Whatever the clocks say, a command waits only for arrivals that were there first.
+                self._overtake_from = arrivals.end
+            if not arrivals.records and arrivals.position < self._overtake_from:
+                break
+            if (
+                arrivals.records
+                and arrivals.records[0].offset < self._overtake_from
+                and arrivals.records[0].timestamp < control.records[0].timestamp
+            ):
+                messages.append(_next(arrivals, Stream.ARRIVALS))
+            else:
+                messages.append(_next(control, Stream.CONTROL))
+                self._overtake_from = None
+        return messages
+
+
+def _is_awaited(cursor: Cursor) -> bool:
+    return not cursor.records and cursor.position < cursor.end
+
+
+def _next(cursor: Cursor, stream: Stream) -> Inbound:
+    record = cursor.records.popleft()
+    return Inbound(stream, sender_of(record), record.value or b"")
+
+
+def _lost_input(cursor: Cursor, group: str) -> BrokerError:
+    return BrokerError(
+        f"unread input has expired or was deleted: {name_of(cursor.log)} no longer has offset "
+        f"{cursor.position}; to go on without it, reset the group {group} to the earliest offset"
+    )
+
+
+async def _committed_offsets(
+    cluster: Cluster, group: str, logs: list[TopicPartition]
+) -> dict[TopicPartition, tuple[int, str]]:
+    topics = dict.fromkeys(source.topic for source in logs)
+    wanted = [(topic, [s.partition for s in logs if s.topic == topic]) for topic in topics]
+    action = f"read the offsets of the group {group}"
+    answer = await cluster.ask_group(group, OffsetFetchRequest(group, wanted), action)
+    check(answer.error_code, action)
+    stored = {}
+    for topic, partitions in answer.topics:
+        for partition, offset, note, code in partitions:
+            check(code, action)
+            if offset >= 0:
+                stored[TopicPartition(topic, partition)] = offset, note or ""
+    return stored

@@ -1,0 +1,87 @@
+"""Becomes a partition's only writer, also when the number of partitions has changed.
+
+A new number gives campaigns new owners. So first every partition is sealed: its old writer is
+fenced, it is seen to have no open campaign, and its header takes the new number. Only when all
+are sealed does each take over the places of the closed campaigns that are now its own. A first
+start and a restore from a backup go the same way.
+"""
+
+from contextlib import aclosing
+from dataclasses import dataclass, field
+from functools import partial
+
+from streamauction.brokers.interface import BrokerAwayError, BrokerError
+from streamauction.brokers.kafka.catalogue import Catalogue
+from streamauction.brokers.kafka.cluster import Cluster
+from streamauction.brokers.kafka.failures import patiently
+from streamauction.brokers.kafka.topics import Topics, partition_of
+from streamauction.brokers.kafka.writer import SizeLimits, Writer
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A partition that the group has given to this instance."""
+
+    topics: Topics
+    partition: int
+    partitions: int
+    limits: SizeLimits = field(default_factory=SizeLimits)
+
+    def owns(self, campaign: str) -> bool:
+        return partition_of(campaign, self.partitions) == self.partition
+
+    def writer(self, cluster: Cluster, partition: int) -> Writer:
+        return Writer(cluster.access, self.limits, self.topics.transactional_id(partition))
+
+
+async def take_over(claim: Claim, cluster: Cluster, writer: Writer, state_count: int) -> Catalogue:
+    own = await _seal(claim, cluster, writer, claim.partition)
+    if own.settled:
+        return own
+    # The arrivals topic may have been made again with fewer partitions, leaving some ownerless.
+    for orphan in range(claim.partition + claim.partitions, state_count, claim.partitions):
+        async with aclosing(claim.writer(cluster, orphan)) as orphan_writer:
+            await _seal(claim, cluster, orphan_writer, orphan)
+    for partition in set(range(state_count)) - {claim.partition}:
+        other = await patiently(partial(_sealed, claim, cluster, partition))
+        for campaign, place in other.places.items():
+            if claim.owns(campaign):
+                own.adopt(campaign, place)
+    own.mark(claim.partitions, settled=True)
+    async with writer.transaction():
+        await writer.write(own.take_changes())
+    return own
+
+
+async def _seal(claim: Claim, cluster: Cluster, writer: Writer, partition: int) -> Catalogue:
+    await writer.start()  # Fence first. Only then is what we read final.
+    catalogue = await Catalogue.read(cluster, claim.topics, partition, fenced=True)
+    if catalogue.partitions != claim.partitions:
+        if catalogue.partitions is None:
+            await catalogue.rebuild(cluster)
+        _refuse_open_campaigns(claim, catalogue)
+        catalogue.mark(claim.partitions, settled=False)
+        async with writer.transaction():
+            await writer.write(catalogue.take_changes())
+    return catalogue
+
+
+async def _sealed(claim: Claim, cluster: Cluster, partition: int) -> Catalogue:
+    catalogue = await Catalogue.read(cluster, claim.topics, partition, fenced=False)
+    if catalogue.partitions != claim.partitions:
+        if catalogue.partitions is not None:
+            _refuse_open_campaigns(claim, catalogue)
+        raise BrokerAwayError(f"partition {partition} has yet to be taken over")
+    return catalogue
+
+
+def _refuse_open_campaigns(claim: Claim, catalogue: Catalogue) -> None:
+    before = catalogue.partitions
+    for campaign in catalogue.open_starts():
+        if before or partition_of(campaign, claim.partitions) != catalogue.partition:
+            raise BrokerError(
+                f"the partition count of {claim.topics.arrivals} has changed "
+                f"{f'from {before} ' if before else ''}to {claim.partitions} while the campaign "
+                f"{campaign!r} is open; make the topic again with its old count, close every "
+                "campaign, and only then add partitions"
+            )
