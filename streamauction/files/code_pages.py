@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 from streamauction.files.source import chunks_of, transcoded
 
@@ -15,16 +16,25 @@ _CANDIDATES = [
     *("cp1253", "cp1254", "cp1255", "cp1256", "koi8_r", "euc_jp"),
 ]
 _SAMPLE_WORDS = 2000
+_TELLING_BYTES = 200
 _declared = re.compile(rb"\s*<\?xml[^>]{0,100}encoding=[\"']([\w.-]+)").match
 _foreign_words = re.compile(rb"(?<![A-Za-z])[A-Za-z]*+[\x80-\xff][A-Za-z\x80-\xff]*+").finditer
-_unlike_latin = re.compile(rb"[\x80-\xff]{3}|^[\x80-\xff]{2}$").search
+_unlike_latin = re.compile(
+    rb"[\x80-\xff]{3}|^[\x80-\xff]{2}$|[\x81-\x83\x88\x89\x8d\x8f\x90]"
+).search
 _stray_bytes = re.compile("[\udc80-\udcff]+")
 _sound_letters = re.compile("[^\0-\x7f\udc80-\udcff]")
 
 
+class Guess(NamedTuple):
+    encoding: str
+    is_doubtful: bool = False
+    """There was too little text to tell one script from another."""
+
+
 def as_utf8(
     content: bytes, path: Path, encoding: str | None, is_known: Callable[[str], bool]
-) -> tuple[bytes, str | None]:
+) -> tuple[bytes, Guess | None]:
     """The content in UTF-8, and the encoding if it had to be guessed.
 
     `is_known` tells a word that is expected near the top, which settles the guess.
@@ -40,9 +50,9 @@ def as_utf8(
     text = sample.decode(errors="surrogateescape")
     if len(_sound_letters.findall(text)) > 2 * len(_stray_bytes.findall(text)):
         mended = _stray_bytes.sub(_as_western, content.decode(errors="surrogateescape"))
-        return mended.encode(), f"UTF-8 with stray bytes of {_WESTERN}"
+        return mended.encode(), Guess(f"UTF-8 with stray bytes of {_WESTERN}")
     guess = _by_known_words(words[:50], is_known) or _by_letters(words, sample)
-    return content.decode(guess, errors="backslashreplace").encode(), guess
+    return content.decode(guess.encoding, errors="backslashreplace").encode(), guess
 
 
 def _declared_encoding(content: bytes) -> str | None:
@@ -58,20 +68,22 @@ def _as_western(stray: re.Match[str]) -> str:
     return stray[0].encode(errors="surrogateescape").decode(_WESTERN, errors="backslashreplace")
 
 
-def _by_known_words(words: list[bytes], is_known: Callable[[str], bool]) -> str | None:
+def _by_known_words(words: list[bytes], is_known: Callable[[str], bool]) -> Guess | None:
     def known(encoding: str) -> int:
         decoded = (word.decode(encoding, errors="replace") for word in words)
         return sum("\ufffd" not in word and is_known(word) for word in decoded)
 
     best = max(_CANDIDATES, key=known)
-    return best if known(best) else None
+    return Guess(best) if known(best) else None
 
 
-def _by_letters(words: list[bytes], sample: bytes) -> str:
+def _by_letters(words: list[bytes], sample: bytes) -> Guess:
     from charset_normalizer import from_bytes  # Few files need it.
 
     # A few accents among Latin letters are too little for statistics, and most are Western.
     if sum(bool(_unlike_latin(word)) for word in words) * 4 < len(words):
-        return _WESTERN
+        return Guess(_WESTERN)
     best = from_bytes(sample, cp_isolation=_CANDIDATES).best()
-    return best.encoding if best else _WESTERN
+    if best is None:
+        return Guess(_WESTERN, is_doubtful=True)
+    return Guess(best.encoding, is_doubtful=len(sample) < _TELLING_BYTES)

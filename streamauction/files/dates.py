@@ -11,7 +11,9 @@ from streamauction.files.source import quoted
 from streamauction.messages.moments import from_ms
 
 _numeric_date = re.compile(
-    r"(\d{1,4}) ?[-/.:年년] ?(\d{1,2}) ?[-/.:月월] ?(\d{1,4})(?!\d)[.日일]?[ ,T_]*(.*)", re.ASCII
+    r"(?!\d\d?:)"  # Cameras write 2027:01:31, but 10:00:00 is a time of day.
+    r"(\d{1,4}) ?[-/.:年년] ?(\d{1,2}) ?[-/.:月월] ?(\d{1,4})(?!\d)[.日일]?[ ,T_]*(.*)",
+    re.ASCII,
 ).fullmatch
 _clock = re.compile(
     r"(?:(\d{1,2})[:.h](\d\d)(?:[:.](\d\d)(?:[.,:](\d+))?)? ?(?:([ap])\.? ?m\.?)?)?"
@@ -84,7 +86,7 @@ class Dates:
     def _year_month_day(self, text: str, first: str, second: str, last: str) -> tuple[int, ...]:
         if len(first) == 4:
             return int(first), int(second), int(last)
-        if len(first) == 3 or len(last) not in (2, 4):
+        if len(first) == 3 or len(last) not in (2, 4) or 0 in (int(first), int(second)):
             raise ValueError(text)
         year = int(last) if len(last) == 4 else 1970 + (int(last) - 70) % 100
         day_first = _day_first_shown(text) if self.day_first is None else self.day_first

@@ -19,14 +19,18 @@ def read_document(path: Path, bytes_max: int) -> Any:
     text = read_text(path, bytes_max)
     if not text.strip():
         raise FileError(path, "is empty")
-    if fence := _fenced(text):
-        text = fence[1]
+    text = unfenced(text)
     if _starts_as_json(text):
         return parse_json(text, path)
     try:
         return tomllib.loads(re.sub("\r\n?", "\n", text), parse_float=Decimal)
     except (ValueError, ArithmeticError, RecursionError) as error:
         raise FileError(path, f"is neither a JSON object nor TOML: {error}") from None
+
+
+def unfenced(text: str) -> str:
+    """Without the code fence that comes along when it is copied from a README."""
+    return fence[1] if (fence := _fenced(text)) else text
 
 
 def parse_json(text: str, path: Path) -> Any:

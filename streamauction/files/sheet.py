@@ -24,6 +24,7 @@ _NO_VALUE = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-
 _TOTALS = frozenset({"total", "totals", "grand total", "sum", "summe", "gesamt", "totale", "итого"})
 _is_not_data = re.compile(r"```\w*\s*$|\"?sep=.\"?\s*$").match
 _undecoded_byte = re.compile("[\udc80-\udcff]").search
+_is_scientific = re.compile(r"\d([.,]\d+)?E\+\d\d").fullmatch
 _word = re.compile(r"[^\W_]+").findall
 _camel_hump = re.compile(r"(?<=[a-z])(?=[A-Z])")
 
@@ -39,7 +40,7 @@ class Row(NamedTuple):
 
     def is_total(self) -> bool:
         """Whether it is labelled as a spreadsheet labels its sums."""
-        return next(filter(None, self.cells), "").rstrip(":").casefold() in _TOTALS
+        return any(map(says_total, self.cells))
 
 
 class Sheet:
@@ -123,6 +124,10 @@ def trimmed_text(text: str) -> str:
     return unicodedata.normalize("NFC", text.encode(errors="replace").decode()).strip(_PADDING)
 
 
+def says_total(cell: str) -> bool:
+    return cell[:20].rstrip(":").casefold() in _TOTALS
+
+
 def has_no_value(cell: str) -> bool:
     return cell.casefold() in _NO_VALUE
 
@@ -133,6 +138,11 @@ def decoded_text(cell: str) -> str:
         shown = cell.encode(errors="surrogateescape").decode(errors="replace")
         raise ValueError(f"{quoted(shown)} is not UTF-8; save the file as UTF-8")
     return cell
+
+
+def is_rounded_id(cell: str) -> bool:
+    """A spreadsheet saves a long id as 1.37E+18, and different ids then look the same."""
+    return "E+" in cell and bool(_is_scientific(cell))
 
 
 def usual_width(rows: list[Row]) -> int:
@@ -146,7 +156,7 @@ def _regularity(rows: list[Row]) -> float:
 
 
 def _decoded(line: bytes) -> str:
-    return unicodedata.normalize("NFC", line.decode(errors="surrogateescape"))
+    return unicodedata.normalize("NFC", line.decode(errors="surrogateescape")).replace("\xa0", " ")
 
 
 def _trimmed(cells: list[str]) -> list[str]:

@@ -5,7 +5,14 @@ from decimal import Decimal
 from pathlib import Path
 
 from streamauction.files.numerals import Amounts
-from streamauction.files.sheet import HEADER_ROWS_MAX, Row, Sheet, decoded_text, usual_width
+from streamauction.files.sheet import (
+    HEADER_ROWS_MAX,
+    Row,
+    Sheet,
+    decoded_text,
+    says_total,
+    usual_width,
+)
 from streamauction.files.source import FileError, quoted, read_chunks
 from streamauction.files.table import Table, find_table
 from streamauction.messages.limits import CAMPAIGN_TASKS_MAX, MESSAGE_BYTES_MAX
@@ -27,10 +34,12 @@ def read_task_values(path: Path) -> dict[str, Decimal]:
     values: dict[str, Decimal] = {}
     for row in table.rows:
         try:
+            if row.is_total() and not row.cell(table.columns["task"]):
+                continue
             task, value = _task_and_value(row, table, amounts)
             if task in values:
                 raise ValueError(f"the task {quoted(task)} is given twice; remove one")
-            if row.is_total() and values:
+            if says_total(task) and values:
                 if value == sum(values.values()):
                     continue
                 raise ValueError(f"{quoted(task)} looks like a sum, but is not theirs; remove it")

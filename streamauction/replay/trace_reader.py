@@ -15,11 +15,12 @@ from streamauction.replay.trace_table import line_too_large, table_arrivals
 
 _HEAD_BYTES_MAX = 2 * MESSAGE_BYTES_MAX
 _HEAD_LINES = 50
-_PADDING = b" \t\0"
+_says_nothing = re.compile(rb"[\s\0]*+(```\w*+\s*+)?").fullmatch
 # A first line such as `[1, 2]` or `{` is only a bad line if whole objects stand under it.
 _starts_spread_json = re.compile(
     rb'\s*+(\[\s*+(\]\s*\Z|\Z)|\{[ \t]*[\r\n]\s*"|\[\s*+\{(?![^\r\n]*\][ \t]*[\r\n]+\{))'
 ).match
+_leading_remarks = re.compile(rb"(\s*+(//|```)[^\n]*+)++").match
 _has_an_object_line = re.compile(rb'(\A|[\r\n])[ \t]*\{[ \t]*"').search
 _has_a_whole_object_line = re.compile(rb'\s*+\{[ \t]*"[^\r\n]*[\r\n]').match
 
@@ -32,9 +33,11 @@ def read_trace(
     The path `-` is standard input. `campaign` stands in where an arrival names none.
     """
     head, chunks = peek(read_chunks(path), _shows_the_format)
-    if _starts_spread_json(head) or _is_an_array_with_a_bad_start(head):
+    remarks = _leading_remarks(head)
+    start = head[remarks.end() :] if remarks else head
+    if _starts_spread_json(start) or _is_an_array_with_a_bad_start(start):
         return _parsed(json_items(chunks, path, MESSAGE_BYTES_MAX), campaign)
-    if _has_an_object_line(head) or head.lstrip()[:1] in (b"", b"{"):
+    if _has_an_object_line(head) or _cannot_start_a_table(head):
         return _parsed(enumerate(split_lines(chunks, MESSAGE_BYTES_MAX), 1), campaign)
     return table_arrivals(chunks, path, campaign)
 
@@ -55,6 +58,11 @@ def _is_an_array_with_a_bad_start(head: bytes) -> bool:
     )
 
 
+def _cannot_start_a_table(head: bytes) -> bool:
+    first_line = next(iter(head.lstrip().splitlines()), b"")
+    return first_line[:1] in (b"", b"{") or len(first_line) > MESSAGE_BYTES_MAX
+
+
 def _parsed(
     payloads: Iterable[tuple[int, bytes]], campaign: str | None
 ) -> Iterator[tuple[int, Arrival | RefusedError]]:
@@ -65,7 +73,7 @@ def _parsed(
         except RefusedError as refusal:
             if len(payload) > MESSAGE_BYTES_MAX:
                 arrival = line_too_large()
-            elif not payload.strip(_PADDING):
+            elif _says_nothing(payload):
                 continue
             elif campaign is None or refusal.campaign is not None:
                 arrival = refusal

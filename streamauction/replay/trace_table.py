@@ -9,7 +9,7 @@ from typing import Any
 from streamauction.errors import RefusedError
 from streamauction.files.dates import Dates
 from streamauction.files.numerals import AmbiguousError, Amounts
-from streamauction.files.sheet import Row, Sheet, decoded_text, has_no_value
+from streamauction.files.sheet import Row, Sheet, decoded_text, has_no_value, is_rounded_id
 from streamauction.files.source import Chunks, FileError, quoted
 from streamauction.files.table import Table, find_table
 from streamauction.messages.arrival import Arrival
@@ -45,7 +45,7 @@ def table_arrivals(
         raise FileError(path, "has no campaign column; add one, or name the campaign")
     readers: dict[str, Callable[[str], Any]] = {
         "campaign": str,
-        "user": str,
+        "user": _user,
         "bid": Amounts(table.sample_of("bid"), table.separator).read,
         "tasks": _tasks,
         "route": _json_list,
@@ -68,7 +68,7 @@ def _names_an_arrival(fields: Collection[str]) -> bool:
 def _is_a_sum(row: Row, table: Table) -> bool:
     """Such a row would otherwise bid as a user named Total."""
     offers = (row.cell(table.columns.get(field)) for field in ("tasks", "route"))
-    return row.is_total() and not any(offers)
+    return not any(offers) and row.is_total()
 
 
 def _arrival(
@@ -94,6 +94,12 @@ def _arrival(
     if "route" not in fields and table.columns.get("tasks", len(row.cells)) < len(row.cells):
         fields.setdefault("tasks", [])
     return validate(Arrival, fields)
+
+
+def _user(cell: str) -> str:
+    if is_rounded_id(cell):
+        raise ValueError(f"{quoted(cell)} was rounded by a spreadsheet; save the column as text")
+    return cell
 
 
 def _tasks(cell: str) -> Any:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from streamauction.files.documents import parse_json
+from streamauction.files.documents import parse_json, unfenced
 from streamauction.files.sheet import Row, trimmed_text
 from streamauction.files.source import FileError, OtherKindError
 from streamauction.places.geojson import Feature, features_of
@@ -24,7 +24,7 @@ _has_an_object_a_line = re.compile(r"\s*\{[^\n]*\}\s*\n\{").match
 
 
 def json_tracks(content: bytes, path: Path, hints: Hints, report: FileReport) -> list[Track]:
-    text = content.decode().strip()
+    text = unfenced(content.decode())
     if _has_an_object_a_line(text):
         text = "[" + re.sub(r"\}(?=\s*\n\{)", "},", text) + "]"
     document = parse_json(text, path)

@@ -8,7 +8,7 @@ from itertools import pairwise
 from statistics import median_low
 
 from streamauction.files.sheet import Row, has_no_value
-from streamauction.files.source import FileError, quoted
+from streamauction.files.source import FileError, OtherKindError, quoted
 from streamauction.places.sphere import Place
 from streamauction.tracks import titles
 from streamauction.tracks.columns import Column, Columns
@@ -55,11 +55,27 @@ def find_positions(columns: Columns, hints: Hints) -> Positions | None:
         columns.take(chosen[0][0])
         return chosen[0][1]
     pair = _unnamed_pair(columns, hints)
+    if pair is None:
+        _explain_named_columns(columns)
     return _in_pairs(columns, [pair]) if pair else None
 
 
+def _explain_named_columns(columns: Columns) -> None:
+    kinds = (titles.LATITUDE, titles.LONGITUDE)
+    named = [[column for column in columns.free if kind.is_all_of(column.title)] for kind in kinds]
+    for column, *_ in named if all(named) else ():
+        if not column.mostly(_is_degrees):
+            found = quoted(column.values[0]) if column.values else "nothing"
+            cause = f"holds no track: {column} has {found}, where degrees such as -8.61 are needed"
+            raise OtherKindError(columns.path, cause)
+
+
+def _is_degrees(cell: str) -> bool:
+    return read_degrees(cell) is not None
+
+
 def _named_pairs(columns: Columns) -> list[tuple[Column, Column]]:
-    numeric = [c for c in columns.free if c.mostly(lambda cell: read_degrees(cell) is not None)]
+    numeric = [c for c in columns.free if c.mostly(_is_degrees)]
     found = []
     for role, names, axis in (
         ("latitude", titles.LATITUDE, titles.NORTHWARD),

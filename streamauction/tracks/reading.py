@@ -10,7 +10,7 @@ from pathlib import Path
 from sys import intern
 
 from streamauction.files.code_pages import as_utf8
-from streamauction.files.source import OtherKindError, name_of, quoted, read_whole
+from streamauction.files.source import FileError, OtherKindError, name_of, quoted, read_whole
 from streamauction.messages.limits import ARRIVAL_TASKS_MAX
 from streamauction.places.cells import route_cells
 from streamauction.places.sphere import Place, distance_km
@@ -24,8 +24,9 @@ from streamauction.tracks.track import Hints, Track
 
 FILE_BYTES_MAX = 512 << 20
 
+_ASK_FOR_ENCODING = "the file is not UTF-8; give --encoding, such as cp1251, gbk or cp932"
 _starts_as_xml = re.compile(rb"\s*<").match
-_starts_as_json = re.compile(rb'\s*(//[^\n]*\s*)?(\{\s*["}]|\[\s*[{\]])').match
+_starts_as_json = re.compile(rb'\s*((//|```)[^\n]*\s*)?(\{\s*["}]|\[\s*[{\]])').match
 
 
 @dataclass
@@ -99,11 +100,19 @@ def _read_tracks(path: Path, hints: Hints, report: FileReport) -> list[Track]:
         raise OtherKindError(path, "holds no track: it is not text")
     content, guess = as_utf8(content, path, hints.encoding, is_known)
     if guess:
-        report.chose(f"not UTF-8: read as {guess}, which is a guess; see --encoding")
-    if _starts_as_xml(content):
-        return gpx_tracks(content, path, hints, report)
+        report.chose(f"not UTF-8: read as {guess.encoding}, which is a guess; see --encoding")
     read = json_tracks if _starts_as_json(content) else csv_tracks
-    return read(content, path, hints, report)
+    try:
+        tracks = (gpx_tracks if _starts_as_xml(content) else read)(content, path, hints, report)
+    except FileError as error:
+        if guess is None:
+            raise
+        raise type(error)(path, f"{error.cause} ({_ASK_FOR_ENCODING})", error.line) from None
+    # A name is a payee, so it must not rest on a poor guess.
+    for track in tracks if guess and guess.is_doubtful else ():
+        if not track.name.isascii():
+            raise FileError(path, f"a track's name is unclear: {_ASK_FOR_ENCODING}", track.line)
+    return tracks
 
 
 def _cells_along(stretches: list[list[Place]], resolution: int) -> list[str] | None:

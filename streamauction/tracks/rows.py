@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from decimal import Decimal
 
 from streamauction.files.numerals import AmbiguousError, Amounts
-from streamauction.files.sheet import Row, has_no_value
+from streamauction.files.sheet import Row, has_no_value, is_rounded_id
 from streamauction.files.source import FileError, quoted
 from streamauction.messages.money import read_amount
 from streamauction.tracks.columns import Columns
@@ -49,7 +49,7 @@ class RowReader:
     def tracks(self, rows: Iterable[Row]) -> list[Track]:
         tracks: dict[tuple[str, ...], Track] = {}
         for row in rows:
-            names = tuple(row.cell(column.place) for column in self._names)
+            names = tuple(_as_name(row.cell(column.place)) for column in self._names)
             key = (*names, str(row.line)) if self._positions.row_is_a_track else names
             try:
                 parts = self._positions.read(row)
@@ -64,6 +64,9 @@ class RowReader:
                 continue
             if key not in tracks:
                 tracks[key] = Track(names[0] if names else "", row.line)
+                if any(map(is_rounded_id, names)):
+                    what = "names that a spreadsheet rounded, so they may join tracks"
+                    self._report.note(what, row.line, quoted(names[0]))
             if parts:
                 self._add(row, parts, tracks[key])
         if len(self._names) > 1:
@@ -80,9 +83,10 @@ class RowReader:
             track.fixes += (Fix(place, time_ms, row.line, number) for place in part)
         if (bid := self._bid_of(row)) is not None:
             if track.bid not in (None, bid):
+                which = f"the track {quoted(track.name)}" if track.name else "the only track"
                 raise FileError(
                     self._path,
-                    f"the track {quoted(track.name)} bids both {track.bid} and {bid} in "
+                    f"{which} bids both {track.bid} and {bid} in "
                     f"{self._bids}; give it one bid, or use --bid none for synthetic bids",
                     row.line,
                 )
@@ -114,6 +118,12 @@ class RowReader:
             self._report.note("tracks with no bid, dropped", track.line, quoted(track.name))
             return False
         return True
+
+
+def _as_name(cell: str) -> str:
+    """A column of whole numbers comes out of many programs as 7.0."""
+    whole = cell.removesuffix(".0")
+    return whole if whole.isdigit() else cell
 
 
 def _tell_apart(tracks: dict[tuple[str, ...], Track], name_count: int) -> None:
