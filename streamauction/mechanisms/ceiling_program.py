@@ -108,7 +108,8 @@ class CeilingProgram:
         spent_s = solver.getRunTime() if solver is self._relaxed else 0
         solver.setOptionValue("time_limit", float(spent_s + time_limit_s))
         solver.run()
-        return solver.getModelStatus()
+        status: highspy.HighsModelStatus = solver.getModelStatus()
+        return status
 
     def _improved(self, known: Ceiling, solver: highspy.Highs, lowest_cost: float) -> Ceiling:
         """Round the solver's answer, and value it again in integers."""

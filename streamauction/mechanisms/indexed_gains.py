@@ -38,7 +38,8 @@ class _SumGains(Gains):
         tasks = np.frombuffer(bids.tasks, dtype=np.uintc)
         starts = np.frombuffer(bids.starts, dtype=np.int64)
         sizes = np.diff(starts)
-        most = self._most = max(values, default=0) * int(sizes.max(initial=1)) + 1
+        widest = int(sizes.max(initial=1))
+        most = self._most = min(sum(values), max(values, default=0) * widest) + 1
         self._dtype = np.int64 if most << self._shift < 2**62 else object
         # A bid above every worth never gains. Lowering it to `most` keeps the keys in range.
         amounts = bids.amounts
