@@ -56,7 +56,9 @@ class Machine:
         if first.kind == "opened":
             market = Market(Campaign.model_validate_json(first.body or b""))
         machine = cls(Standing(**first.memo), market, emit)
-        machine._fold(first)
+        machine._entries = first.number
+        if first.kind == "closed":
+            machine._now_ms = first.time_ms
         for entry in remaining:
             machine._fold(entry)
         return machine
@@ -197,11 +199,11 @@ class Machine:
         return entry
 
     def _fold(self, entry: Entry) -> None:
+        # Recovery skips only decisions, so each missing number is one that was made.
+        skipped = entry.number - self._entries - 1
+        self.standing.last_seq = entry.seq or self.standing.last_seq + skipped
         self._entries = entry.number
-        if entry.kind != "opened":
-            self._now_ms = max(self._now_ms, entry.time_ms)
-        if entry.seq is not None:
-            self.standing.last_seq = entry.seq
+        self._now_ms = max(self._now_ms, entry.time_ms)
         bidding = self.bidding
         if bidding is None:
             return

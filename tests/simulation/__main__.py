@@ -1,0 +1,10 @@
+"""`python -m tests.simulation FIRST [LAST]` runs those seeds."""
+
+import sys
+
+from tests.simulation.world import simulate
+
+first, last = int(sys.argv[1]), int(sys.argv[-1])
+for seed in range(first, last + 1):
+    simulate(seed)
+print(f"seeds {first} to {last} pass")

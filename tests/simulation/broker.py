@@ -1,0 +1,127 @@
+"""A fake MQTT broker that loses, repeats and refuses messages as real ones do."""
+
+import asyncio
+from itertools import count
+
+from streamauction.brokers.interface import BrokerAwayError
+from streamauction.brokers.mqtt.channel import MqttChannel
+from streamauction.brokers.mqtt.link import Link
+from streamauction.brokers.mqtt.packets import Delivery
+
+PREFIX = "sim"
+
+
+class Session:
+    def __init__(self):
+        self.filters = set()
+        self.unacknowledged = {}
+        self.link = None
+
+    def wants(self, topic):
+        return any(topic == f or (f[-1] == "#" and topic.startswith(f[:-2])) for f in self.filters)
+
+
+class FakeBroker:
+    keeps_decisions = False
+
+    def __init__(self, random, invariants):
+        self.random = random
+        self.invariants = invariants
+        self.up = True
+        self.refusing = False
+        self.queue_max = random.choice((3, 1000))
+        self.sessions = {}
+        self.links = []
+        self.packet_ids = count(1)
+
+    def channel(self, listen, from_start=False):
+        return MqttChannel(self.dial, PREFIX, listen).opened()
+
+    async def dial(self, name):
+        await asyncio.sleep(self.random.random() / 100)
+        if not self.up:
+            raise BrokerAwayError("it is down")
+        present = name in self.sessions
+        key = name or next(self.packet_ids)
+        session = self.sessions.setdefault(key, Session())
+        if session.link:
+            session.link.cut()
+        link = session.link = FakeLink(self, session, None if name else key)
+        link.session_present = present
+        self.links.append(link)
+        for delivery in session.unacknowledged.values():
+            link.deliver(delivery)
+        return link
+
+    def route(self, topic, body):
+        for session in self.sessions.values():
+            if session.wants(topic.decode()) and len(session.unacknowledged) < self.queue_max:
+                delivery = Delivery(topic, body, next(self.packet_ids))
+                session.unacknowledged[delivery.packet_id] = delivery
+                if session.link:
+                    session.link.deliver(delivery)
+
+    def go_down(self, forget):
+        self.up = False
+        for link in list(self.links):
+            link.cut()
+        if forget:
+            self.sessions.clear()
+
+
+class FakeLink(Link):
+    """Packets keep their order and take time. Those under way are lost with the link."""
+
+    def __init__(self, broker, session, throwaway_key):
+        super().__init__()
+        self.window = broker.random.choice((1, 20, 1000))
+        self._broker = broker
+        self._session = session
+        self._throwaway_key = throwaway_key
+        self._busy_until = 0.0
+
+    async def subscribe(self, filters):
+        if self.lost.is_set():
+            raise BrokerAwayError("it is down")
+        self._session.filters.update(filters)
+
+    def publish(self, topic, body, retain=False, event=False):
+        broker, packet_id = self._broker, next(self._broker.packet_ids)
+        if not self.lost.is_set():
+            broker.invariants.sent(topic, body)
+
+        def arrive():
+            refusal = "Not authorized" if broker.refusing and b"/decisions/" in topic else None
+            if not refusal:
+                broker.invariants.taken(topic, body)
+                broker.route(topic, body)
+            self._later(lambda: self.on_confirmations([(packet_id, refusal)]))
+
+        self._later(arrive)
+        return packet_id
+
+    def acknowledge(self, packet_ids):
+        waiting = self._session.unacknowledged
+        for packet_id in packet_ids:
+            if packet_id in waiting and not self.lost.is_set():
+                self._broker.invariants.acknowledged(waiting[packet_id])
+        self._later(lambda: [waiting.pop(packet_id, None) for packet_id in packet_ids])
+
+    async def close(self):
+        self.cut()
+
+    def deliver(self, delivery):
+        self._later(lambda: (self.inbox.append(delivery), self.on_delivery()))
+
+    def cut(self):
+        if not self.lost.is_set():
+            self.lost.set()
+            self._session.link = None
+            self._broker.links.remove(self)
+            self._broker.sessions.pop(self._throwaway_key, None)
+
+    def _later(self, effect):
+        loop = asyncio.get_running_loop()
+        self._busy_until = max(self._busy_until, loop.time()) + 1e-6
+        self._busy_until += self._broker.random.random() / 500
+        loop.call_at(self._busy_until, lambda: self.lost.is_set() or effect())

@@ -1,0 +1,68 @@
+"""The real service loop and MQTT shard, in a process that can die at any moment."""
+
+import asyncio
+
+from streamauction.brokers.interface import BrokerAwayError
+from streamauction.brokers.mqtt.presence import Presence
+from streamauction.journal.schema import JournalError
+from streamauction.journal.store import Journal
+from streamauction.service.loop import Auctioneer
+from streamauction.service.monitor import Monitor
+from tests.simulation.broker import PREFIX
+
+
+class FailingJournal(Journal):
+    """Real SQLite, on a disk whose next sync may fail, before or after it takes effect."""
+
+    def __init__(self, database, invariants):
+        super().__init__(database, "simulated")
+        self.failure = None
+        self.dead = False
+        self._invariants = invariants
+        self._uncommitted = []
+
+    def append(self, entries):
+        super().append(entries)
+        self._uncommitted += entries
+
+    def write(self, statement, rows):
+        if self.dead:
+            raise JournalError("the process is dead")
+        super().write(statement, rows)
+
+    def commit(self):
+        if not self.dead and self.failure != "before":
+            super().commit()
+            self._invariants.committed(self._uncommitted)
+            self._uncommitted = []
+        if self.dead or self.failure:
+            raise JournalError("the disk failed")
+
+
+class Process:
+    def __init__(self, world):
+        self.journal = FailingJournal(world.database, world.invariants)
+        self._broker = world.broker
+        self._links = []
+        presence = Presence(PREFIX, world.now_ms(), "0" * 32)
+        shard = world.shard_class(self.journal, self._dial, PREFIX, presence)
+        auctioneer = Auctioneer(world.campaigns, 10**12, world.now_ms, Monitor())
+        self.task = asyncio.ensure_future(shard.serve(auctioneer.run_shard))
+
+    def kill(self):
+        """From now on, nothing that it does reaches the disk or the broker."""
+        if not self.journal.dead:
+            self.journal.dead = True
+            self.journal.database.rollback()
+            for link in self._links:
+                link.cut()
+            self.task.cancel()
+
+    async def _dial(self, session):
+        if not self.journal.dead:
+            self._links.append(await self._broker.dial(session))
+        if self.journal.dead:
+            for link in self._links:
+                link.cut()
+            raise BrokerAwayError("the process is dead")
+        return self._links[-1]
