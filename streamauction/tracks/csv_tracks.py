@@ -1,5 +1,6 @@
 """Tracks from separated values: a row is either one point or one whole track."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from streamauction.files.sheet import HEADER_ROWS_MAX, SEPARATORS, Row, Sheet, u
 from streamauction.files.source import OtherKindError, chunks_of
 from streamauction.tracks import titles
 from streamauction.tracks.columns import Columns, sample_of
-from streamauction.tracks.position_columns import find_positions, is_precise
+from streamauction.tracks.position_columns import find_positions
 from streamauction.tracks.report import FileReport
 from streamauction.tracks.rows import RowReader
 from streamauction.tracks.track import Hints, Track
@@ -17,6 +18,7 @@ _ROW_BYTES_MAX = 64 << 20
 _COLUMNS_MAX = 1000
 # No column's name is as long as this, and few routes in one cell are shorter.
 _TITLE_LENGTH_MAX = 60
+_precise_numbers = re.compile(r"(?<![\d.:])\d{1,3}[.,]\d{3,}").findall
 
 
 def csv_tracks(content: bytes, path: Path, hints: Hints, report: FileReport) -> list[Track]:
@@ -50,8 +52,11 @@ def _header(start: list[Row], separator: str, hints: Hints) -> Row:
     width = usual_width(start)
     top = start[:HEADER_ROWS_MAX]
     wide = [row for row in top if len(row.cells) >= width]
-    values = next((row for row in wide if _holds_values(row)), None)
+    # Details of the export, above the names, may hold a position too.
+    named_at = next((row.line for row in top if _names_both_axes(row)), 0)
+    values = next((row for row in wide if row.line > named_at and _holds_values(row)), None)
     above = [row for row in top if values is None or row.line < values.line]
+    above = [row for row in above if _numbers_in(row) * 2 <= len(row.cells)]
     best = max(reversed(above), key=lambda row: _familiarity(row, hints), default=None)
     # Prose, split at its spaces, has familiar words too.
     if separator == " " and not (values and sum(len(row.cells) == width for row in top) > 1):
@@ -65,10 +70,18 @@ def _header(start: list[Row], separator: str, hints: Hints) -> Row:
 
 
 def _holds_values(row: Row) -> bool:
-    numbers = sum(read_float(cell) is not None for cell in row.cells)
-    return sum(bool(is_precise(cell)) for cell in row.cells) > 1 or (
-        numbers > 0 and any(len(cell) > _TITLE_LENGTH_MAX for cell in row.cells)
-    )
+    precise = sum(len(_precise_numbers(cell[:100])) for cell in row.cells)
+    has_a_route = any(len(cell) > _TITLE_LENGTH_MAX for cell in row.cells)
+    return precise > 1 or (has_a_route and _numbers_in(row) > 0)
+
+
+def _numbers_in(row: Row) -> int:
+    return sum(read_float(cell) is not None for cell in row.cells)
+
+
+def _names_both_axes(row: Row) -> bool:
+    axes = (titles.LATITUDE, titles.LONGITUDE)
+    return not _numbers_in(row) and all(any(map(axis.is_all_of, row.cells)) for axis in axes)
 
 
 def _familiarity(row: Row, hints: Hints) -> int:

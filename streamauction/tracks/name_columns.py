@@ -12,8 +12,8 @@ from streamauction.tracks.columns import Column, Columns
 from streamauction.tracks.position_columns import Positions, is_precise
 from streamauction.tracks.track import Hints
 
-# A column that tells tracks apart takes the leaps between them out of the way travelled.
-_WAY_LEFT_MAX = 0.9
+# A column that tells tracks apart takes a leap of many steps out of the way for each track.
+_LEAP_STEPS_MIN = 4
 _NEARLY_AS_SHORT = 1.02
 _ROWS_TRIED = 5000
 _COLUMNS_TRIED = 30
@@ -37,8 +37,11 @@ def find_names(columns: Columns, positions: Positions, hints: Hints) -> list[Col
         for named in (trips, carriers)
         if (group := [column for column in named if column in repeating])
     ]
-    if found:
+    if any(len(set(column.values)) > 1 for column in found):
         return found
+    if found:
+        # One vehicle's file may still hold many tracks, under a name that is not known.
+        return _by_content(repeating, ways) or found
     labels = [c for c in _called(titles.LABEL, repeating) if _is_constant_or_grouping(c)]
     if labels:
         return [min(labels, key=ways.length_km)]
@@ -76,10 +79,14 @@ def _is_constant_or_grouping(column: Column) -> bool:
 def _by_content(columns: list[Column], ways: "_Ways") -> list[Column]:
     grouping = [column for column in columns if _is_constant_or_grouping(column)]
     lengths = {column: ways.length_km(column) for column in grouping[:_COLUMNS_TRIED]}
-    shortest = min(lengths.values(), default=0)
-    if shortest >= _WAY_LEFT_MAX * ways.length_km(None):
-        return []
-    return [column for column, km in lengths.items() if km <= shortest * _NEARLY_AS_SHORT][:1]
+    whole_km = ways.length_km(None)
+    telling = {
+        column: km
+        for column, km in lengths.items()
+        if whole_km - km > _LEAP_STEPS_MIN * ways.breaks(column) * km / ways.points
+    }
+    shortest = min(telling.values(), default=0)
+    return [column for column, km in telling.items() if km <= shortest * _NEARLY_AS_SHORT][:1]
 
 
 class _Ways:
@@ -90,6 +97,11 @@ class _Ways:
                 place = positions.read(row)[0][0]
                 if is_on_the_globe(place) and any(place):
                     self._placed.append((row, place))
+
+        self.points = max(1, len(self._placed))
+
+    def breaks(self, column: Column) -> int:
+        return max(1, len({row.cell(column.place) for row, _ in self._placed}) - 1)
 
     def length_km(self, column: Column | None) -> float:
         """How far the sample travels, if each value of the column is a track of its own."""

@@ -52,6 +52,7 @@ CARRIER = Vocabulary(
     "sensor imei mmsi plate participant person individual agent payee fahrzeug fahrer gerät nutzer "
     "benutzer kennzeichen véhicule appareil utilisateur conducteur vehículo usuario dispositivo "
     "conductor veículo motorista veicolo utente voertuig gebruiker pojazd araç машина устройство "
+    "matrícula placa immatriculation targa kenteken "
     "пользователь водитель 车辆 用户 设备 车牌 車両 端末 ユーザー 차량 사용자"
 )
 LABEL = Vocabulary(

@@ -78,6 +78,11 @@ FILES = {
     "hemispheres": points("name|time|lat|lon", "{n}|{t}|{lat}° N|{west}°W"),
     "whole numbers": points("user,t,latitudeE7,longitudeE7", "{n},{s},{lat7},{lon7}"),
     "unknown names": points("row,kind,who,stamp,lat,lon", "{i},bus,{n},{s},{lat},{lon}"),
+    "no names": points("", "{n};{t};POINT({lon} {lat})"),
+    "export details": points(
+        "Home,is,41.12345,-8.61234\n\nvehicle,time,lat,lon", "{n},{t},{lat},{lon}"
+    ),
+    "one owner": points("user,label,time,lat,lon", "me,{n},{t},{lat},{lon}"),
     "spaces": points("trip time lat lon", "{n}  {t:%FT%T} {lat}   {lon}"),
     "pairs": points("trip,time,location", '{n},{t},"({lat}, {lon})"'),
     "wkt points": points("trip;time;geom", "{n};{t};POINT({lon} {lat})"),
