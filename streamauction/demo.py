@@ -50,11 +50,16 @@ class Demo:
     async def _bid(self, arrivals_per_s: float | None) -> None:
         async with Gateway(self._url, "gateway", timeout_s=_TIMEOUT_S) as gateway:
             submitted = []
-            for arrival in self.arrivals:
-                copies = (arrival.model_copy(update={"campaign": name}) for name in self._names)
-                submitted += [asyncio.ensure_future(gateway.submit(copy)) for copy in copies]
-                await asyncio.sleep(1 / arrivals_per_s if arrivals_per_s else 0)
-            await asyncio.gather(*submitted)
+            try:
+                for arrival in self.arrivals:
+                    copies = (arrival.model_copy(update={"campaign": name}) for name in self._names)
+                    submitted += [asyncio.ensure_future(gateway.submit(copy)) for copy in copies]
+                    await asyncio.sleep(1 / arrivals_per_s if arrivals_per_s else 0)
+                await asyncio.gather(*submitted)
+            finally:
+                # Left to fail as the gateway closes, each would print a traceback at Ctrl-C.
+                for submission in submitted:
+                    submission.cancel()
 
     async def _pay(self, payer: Payer) -> dict[str, Decimal]:
         paid = defaultdict[str, Decimal](Decimal)
