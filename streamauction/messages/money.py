@@ -8,7 +8,8 @@ from pydantic import PlainSerializer, PlainValidator, ValidationInfo, WithJsonSc
 
 from streamauction.messages.limits import AMOUNT_MINOR_MAX, DECIMALS_MAX
 
-_is_decimal = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII).fullmatch
+_UNSIGNED = r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
+_is_decimal = re.compile(f"[+-]?{_UNSIGNED}").fullmatch
 _TEXT_LENGTH_MAX = 1000
 # Ours, so that a host program's decimal context cannot change a payment.
 _CONTEXT = Context(prec=40, rounding=ROUND_CEILING)
@@ -51,8 +52,8 @@ Amount = Annotated[
     WithJsonSchema(
         {
             "anyOf": [
-                {"type": "string", "pattern": r"^[0-9]+(\.[0-9]+)?$"},
-                {"type": "number", "minimum": 0},
+                {"type": "string", "pattern": rf"^\+?{_UNSIGNED}$", "maxLength": _TEXT_LENGTH_MAX},
+                {"type": "number", "minimum": 0, "maximum": AMOUNT_MINOR_MAX},
             ]
         },
         mode="validation",

@@ -1,0 +1,172 @@
+"""JSON Schemas, draft 7, of the message models.
+
+Pydantic describes a model's fields, but not what its validators check or what the service
+promises. Those facts are added here, and tests hold the result to the service.
+"""
+
+from typing import Any
+
+from pydantic import BaseModel
+from pydantic.json_schema import GenerateJsonSchema
+
+from streamauction.auction.phases import Phase
+from streamauction.mechanisms.registry import MECHANISMS
+from streamauction.messages import limits
+from streamauction.messages.arrival import Arrival
+from streamauction.messages.campaign import Campaign
+from streamauction.messages.control import Command, Resend, Result
+from streamauction.messages.replies import (
+    Announcement,
+    Decision,
+    ErrorReply,
+    Position,
+    Receipt,
+    Reply,
+    Summary,
+)
+
+Schema = dict[str, Any]
+
+MODELS: dict[str, type[BaseModel]] = {
+    "arrival": Arrival,
+    "campaign": Campaign,
+    "command": Command,
+    "resend": Resend,
+    "decision": Decision,
+    "error": ErrorReply,
+    "receipt": Receipt,
+    "announcement": Announcement,
+    "summary": Summary,
+    "result": Result,
+    "position": Position,
+}
+
+_NULL = {"type": "null"}
+_AMOUNT = {"type": "string", "pattern": r"^[0-9]+(\.[0-9]+)?$"}
+_NAMES = {"propertyNames": {"pattern": r"\S", "maxLength": limits.NAME_CHARACTERS_MAX}}
+_LONGITUDE = {"type": "number", "minimum": -180, "maximum": 180}
+_LATITUDE = {"type": "number", "minimum": -90, "maximum": 90}
+_POINT = {
+    "anyOf": [
+        {"type": "array", "items": [_LONGITUDE, _LATITUDE], "minItems": 2, "maxItems": 3},
+        {
+            "type": "object",
+            "properties": {"lon": _LONGITUDE, "lat": _LATITUDE},
+            "required": ["lon", "lat"],
+        },
+    ]
+}
+_ERROR_CODES = [
+    *("malformed", "too_large", "unknown_campaign", "already_bid"),
+    *("not_open", "expired", "terms_differ", "unavailable"),
+]
+
+# By model and field. Where a field may be null, these describe it when it is not.
+_FIELD_FACTS: dict[str, dict[str, Schema]] = {
+    "Arrival": {"route": {"items": _POINT}},
+    "Campaign": {
+        "tasks": {"minProperties": 1, "maxProperties": limits.CAMPAIGN_TASKS_MAX, **_NAMES},
+        "groups": _NAMES,
+        "mechanism": {"enum": list(MECHANISMS)},
+    },
+    "Decision": {
+        "id": {"format": "uuid"},
+        "seq": {"minimum": 1},
+        "payment": _AMOUNT,
+        "reason": {"enum": ["selected", "not_selected", "closed"]},
+    },
+    "ErrorReply": {"code": {"examples": _ERROR_CODES}},
+    "Summary": {"total_owed": _AMOUNT},
+    "CampaignStatus": {
+        "phase": {"enum": [phase.value for phase in Phase]},
+        "spend": _AMOUNT,
+        "budget": _AMOUNT,
+        "utility": {"pattern": r"^-?[0-9]+(\.[0-9]+)?$"},
+    },
+}
+
+
+def _given(field: str) -> Schema:
+    return {"required": [field], "properties": {field: {"not": _NULL}}}
+
+
+def _one_of(field: str, values: list[Any]) -> Schema:
+    return {"properties": {field: {"enum": values}}}
+
+
+_SEALED = [name for name, mechanism in MECHANISMS.items() if mechanism.sealed]
+_OBSERVING = [name for name, mechanism in MECHANISMS.items() if mechanism.observes]
+
+# What ties a model's fields together.
+_MODEL_FACTS: dict[str, list[Schema]] = {
+    "Arrival": [{"oneOf": [_given("tasks"), _given("route")]}],
+    "Campaign": [
+        {
+            "if": {"required": ["mechanism"], **_one_of("mechanism", _SEALED)},
+            "then": {"properties": {"budget": _NULL}},
+        },
+        {
+            "if": _one_of("mechanism", _OBSERVING),
+            "then": {"anyOf": [*map(_given, ("expected_arrivals", "observe", "observe_until"))]},
+        },
+    ],
+    "Command": [
+        {"if": _one_of("action", ["open"]), "then": _given("terms")},
+        {"if": _one_of("action", ["close", "show"]), "then": _given("campaign")},
+    ],
+    "Decision": [
+        {
+            "if": _one_of("accepted", [True]),
+            "then": {
+                "properties": {"payment": {"type": "string"}, "reason": {"const": "selected"}}
+            },
+            "else": {"properties": {"payment": _NULL, "reason": {"not": {"const": "selected"}}}},
+        }
+    ],
+}
+
+
+class _Generator(GenerateJsonSchema):
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+    def default_schema(self, schema: Any) -> Schema:
+        # The auctioneer writes every field, so its messages have no defaults.
+        if self.mode == "serialization":
+            return self.generate_inner(schema["schema"])
+        return super().default_schema(schema)
+
+    def decimal_schema(self, schema: Any) -> Schema:
+        # Pydantic's own pattern differs from release to release.
+        return {"type": "string"}
+
+
+def schema_of(model: type[BaseModel]) -> Schema:
+    """Whole in itself: it refers to no other schema."""
+    schema = model.model_json_schema(
+        mode="serialization" if issubclass(model, Reply) else "validation",
+        schema_generator=_Generator,
+    )
+    definitions = schema.pop("$defs", {})
+    for part in (schema, *definitions.values()):
+        _add_facts(part)
+    inlined: Schema = _inline(schema, definitions)
+    return inlined
+
+
+def _add_facts(schema: Schema) -> None:
+    for name, facts in _FIELD_FACTS.get(schema["title"], {}).items():
+        field = schema["properties"][name]
+        field.get("anyOf", [field])[0].update(facts)
+    if facts_together := _MODEL_FACTS.get(schema["title"]):
+        schema["allOf"] = facts_together
+
+
+def _inline(node: Any, definitions: Schema) -> Any:
+    if isinstance(node, list):
+        return [_inline(item, definitions) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if "$ref" in node:
+        return _inline(definitions[node["$ref"].rpartition("/")[2]], definitions)
+    return {key: _inline(value, definitions) for key, value in node.items()}
