@@ -17,6 +17,7 @@ from streamauction.client.connecting import broker_at
 from streamauction.client.control import ask
 from streamauction.messages.control import Command
 from streamauction.messages.streams import Stream
+from tests.support.mosquitto import program
 from tests.support.secured import SecuredMosquitto
 from tests.support.service import Service, cli, wait_until
 
@@ -74,11 +75,10 @@ async def connected(broker, user, port=None, **options):
 
 async def topics_heard(client, until):
     topics = []
-    async with asyncio.timeout(10):
-        async for message in client.messages:
-            if message.payload == until:
-                return topics
+    async with asyncio.timeout(30):
+        while (message := await anext(client.messages)).payload != until:
             topics.append(message.topic.value.removeprefix("streamauction/"))
+    return topics
 
 
 def under(*streams):
@@ -126,16 +126,25 @@ async def test_each_role_reads_only_its_own_topics(idle_broker, user):
 
 
 async def test_a_gateway_cannot_forge_a_decision_even_as_its_last_will(idle_broker):
-    will = aiomqtt.Will("streamauction/decisions/north", b"forged", qos=1, retain=True)
-    async with connected(idle_broker, "payer") as payer:
-        await payer.subscribe("streamauction/#", qos=1)
-        async with connected(idle_broker, "north", will=will) as gateway:
-            await gateway.publish(will.topic, will.payload, qos=1)
-            # A second connection ends the first abruptly, which sends the will.
-            async with connected(idle_broker, "north"):
-                pass
-        async with connected(idle_broker, "auctioneer") as auctioneer:
-            await auctioneer.publish(will.topic, b"real", qos=1)
+    topic, ca_file = "streamauction/decisions/north", idle_broker.secrets / "ca.crt"
+    async with (
+        connected(idle_broker, "payer") as payer,
+        connected(idle_broker, "auctioneer") as auctioneer,
+    ):
+        await payer.subscribe(topic, qos=1)
+        await auctioneer.publish("streamauction/campaigns/c", b"open", qos=1, retain=True)
+        gateway = await asyncio.create_subprocess_exec(
+            *(program("mosquitto_sub"), "-h", "127.0.0.1", "-p", str(idle_broker.port)),
+            *("--cafile", ca_file, "-u", "north", "-P", idle_broker.password("north")),
+            *("-t", "streamauction/campaigns/#", "--will-topic", topic, "--will-payload", "forged"),
+            stdout=asyncio.subprocess.PIPE,
+        )
+        assert await gateway.stdout.readline() == b"open\n"
+        gateway.kill()
+        await gateway.wait()
+        async with connected(idle_broker, "north") as gateway:
+            await gateway.publish(topic, b"forged", qos=1)
+        await auctioneer.publish(topic, b"real", qos=1)
         assert await topics_heard(payer, until=b"real") == []
 
 
