@@ -4,7 +4,6 @@ import fcntl
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -13,27 +12,23 @@ from pathlib import Path
 
 import pytest
 
+from streamauction.brokers.embedded import free_port
 from tests.support.shared import ROOT, missing
 
 START_TIMEOUT_S = 200  # The first start fetches Kafka.
 
 
-def unused_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
 class KafkaNode:
     """Its data and its log stay in `folder` from one start to the next."""
 
-    def __init__(self, folder, properties=None, port=None):
+    def __init__(self, folder, properties=None, port=None, scram_users=()):
         self.folder = Path(folder)
-        self.port = port or unused_port()
+        self.port = port or free_port()
         self.address = f"127.0.0.1:{self.port}"
         self.url = f"kafka://{self.address}"
         self.process = None
-        self._properties = properties or {}
+        self._options = [f"--set={key}={value}" for key, value in (properties or {}).items()]
+        self._options += [f"--add-scram={user}" for user in scram_users]
 
     def __enter__(self):
         return self.start()
@@ -45,8 +40,7 @@ class KafkaNode:
     def start(self):
         self.folder.mkdir(parents=True, exist_ok=True)
         command = [sys.executable, ROOT / "deploy/local-kafka", str(self.port)]
-        command += ["--data", self.folder / "data"]
-        command += [f"--set={key}={value}" for key, value in self._properties.items()]
+        command += ["--data", self.folder / "data", *self._options]
         log = self.folder / "kafka.log"
         with log.open("w") as output:
             self.process = subprocess.Popen(

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from streamauction.journal.codec import encode_entry
 from streamauction.journal.store import Journal
 
-# Copying starts once the dead bytes exceed both this and the live ones. So it writes no more
-# than the history that it lets a takeover skip.
+# Copying starts once the dead bytes exceed both this and the live ones. So it writes about as
+# much as the history that it lets a takeover skip.
 DEAD_BYTES_ALLOWED = 4 << 20
 _STEP_BYTES = 1 << 20
 
@@ -60,7 +60,8 @@ class Mover:
             return {}
         pieces: dict[str, list[bytes]] = {}
         end = self._end + _STEP_BYTES
-        oldest_first = sorted(self._marks, key=self._marks.__getitem__)
+        old = [c for c, mark in self._marks.items() if mark < self._end - DEAD_BYTES_ALLOWED]
+        oldest_first = sorted(old, key=self._marks.__getitem__)
         unfinished = {copy.campaign: copy for copy in self._copies}
         self._copies = []
         for campaign in dict.fromkeys([*unfinished, *oldest_first]):

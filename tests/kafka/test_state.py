@@ -1,0 +1,155 @@
+"""Topics are changed, lost and restored. The auctioneer carries on rightly, or says why not."""
+
+import pytest
+
+from tests.kafka.site import Site, bid, bids, name_on, terms
+from tests.support.service import cli, json_lines, wait_until
+from tests.support.shared import ROOT
+
+FIXTURE = ROOT / "tests/fixtures/kafka-1"
+
+
+@pytest.fixture
+def used(site):
+    """One partition, on which `city` has decided `ann`. The auctioneer is stopped."""
+    site.create("arrivals", 1)
+    service = site.service(terms("city"))
+    site.send([bid("city", "ann")])
+    site.decisions(1)
+    assert service.stop() == 0
+    return site
+
+
+def refusal(site):
+    return site.service(wait=False).failure()
+
+
+def test_it_refuses_a_new_partition_count_under_an_open_campaign(site):
+    site.create("arrivals", 1)
+    running = site.service(terms("city"))
+    site.send([bid("city", "ann")])
+    (decision,) = site.decisions(1)
+    site.grow_arrivals(3)
+    assert "changed from 1 to 3 while the campaign 'city' is open" in running.failure()
+    assert "changed from 1 to 3" in refusal(site)
+
+    site.delete("arrivals")
+    site.create("arrivals", 1)
+    site.service()
+    site.send([bid("city", "ann")])
+    assert site.decisions(2) == [decision, decision]
+
+
+def test_closed_campaigns_follow_a_new_partition_count(site):
+    site.create("arrivals", 1)
+    name = name_on(2, 3)
+    service = site.service(terms(name))
+    site.send([bid(name, "ann")])
+    site.decisions(1)
+    site.close_campaign(name)
+    site.grow_arrivals(3)
+    wait_until(lambda: len(service.events("partition restored")) == 4)
+
+    site.send([bid(name, "ann"), bid(name, "bob")])
+    ann, ann_again, bob = site.decisions(3)
+    assert (ann_again, bob["seq"], bob["reason"]) == (ann, 2, "closed")
+    reopening = cli("campaign", "open", site.file_of(terms(name, 5)), *site.flags, status=1)
+    assert "other terms" in reopening.stderr
+
+    # Its entries now lie in two partitions, which are read again with no state to guide.
+    assert service.stop() == 0
+    site.delete("state")
+    site.delete("arrivals")
+    site.create("arrivals", 2)
+    site.service()
+    site.send([bid(name, "bob"), bid(name, "ann"), bid(name, "cat")])
+    *repeated, cat = site.decisions(6)
+    assert (repeated, cat["seq"]) == ([ann] * 3 + [bob] * 2, 3)
+
+
+def test_it_refuses_an_expired_journal(used):
+    used.expire("journal", before=1)
+    assert "state that is needed has expired" in refusal(used)
+
+
+def test_it_refuses_a_journal_that_was_deleted_with_its_state(used):
+    used.delete("journal")
+    used.delete("state")
+    assert "state that is needed was deleted" in refusal(used)
+
+
+def test_it_refuses_to_pass_over_input_that_expired_unread(used):
+    used.send([bid("city", "lost")])
+    used.expire("arrivals")
+    assert "unread input has expired" in refusal(used)
+
+
+def test_it_refuses_a_later_format(used):
+    used.kcat("-P", "-t", used.topic("state"), "-k", "city", "-H", "format=2", given=b"{}")
+    assert "has format 2, and this release reads up to 1" in refusal(used)
+
+
+def test_it_refuses_a_compacted_journal(site):
+    site.create("journal", 1, cleanup_policy="compact")
+    assert "is compacted" in refusal(site)
+
+
+def test_expired_state_is_built_again_and_input_that_was_read_may_expire(used):
+    used.configure("state", cleanup_policy="delete")
+    used.expire("state")
+    used.expire("arrivals")
+    assert used.service().events("rebuilding the state topic")
+    used.send([bid("city", "ann")])
+    first, second = used.decisions(2)
+    assert first == second
+
+
+def test_a_closed_campaign_whose_history_expired_decides_nobody_again(used):
+    service = used.service()
+    used.close_campaign("city")
+    assert service.stop() == 0
+    used.expire("journal")
+    service.start()
+    used.send([bid("city", "ann")])
+    assert "state that is needed has expired" in service.failure()
+    assert len(used.read("decisions")) == 1
+
+
+def test_backup_and_restore_as_the_manual_gives_them(site, tmp_path):
+    site.create("arrivals", 2)
+    name = name_on(1, 2)
+    campaign, arrivals = terms(name, observe=20), bids(name, 100)
+    site.service(campaign)
+    site.send(arrivals[:60])
+    site.decisions(60)
+    framing = ["-K", r"\xfe", "-D", r"\xff"]
+    copies = [site.consume("journal", "-p", partition, *framing) for partition in range(2)]
+
+    with Site(site.node, tmp_path) as restored:
+        restored.create("journal", 2, retention_ms=-1)
+        for partition, copy in enumerate(copies):
+            target = ["-t", restored.topic("journal"), "-p", partition, "-H", "format=1"]
+            restored.kcat("-P", *target, *framing, "-X", "enable.idempotence=true", given=copy)
+        restored.service()
+        restored.send(arrivals[50:])
+        assert restored.decisions(50) == site.offline(campaign, arrivals)[50:]
+        cli("verify", *restored.flags)
+
+
+def test_records_of_format_1_are_still_read(site):
+    """Never make these files again. A new format gets a new folder."""
+
+    async def load(producer):
+        for stream in ("journal", "state"):
+            for record in json_lines((FIXTURE / f"{stream}.jsonl").read_text()):
+                key, value = record["key"].encode(), record["value"].encode()
+                topic, headers = site.topic(stream), [("format", b"1")]
+                await producer.send_and_wait(topic, value, key, 0, headers=headers)
+
+    site.create("journal", 1)
+    site.create("state", 1, cleanup_policy="compact")
+    site.produce(load)
+    assert not site.service(flags=["--retention-days", 36_500]).events("rebuilding")
+    site.send(json_lines((FIXTURE / "arrivals.jsonl").read_text()))
+    expected = json_lines((FIXTURE / "decisions.jsonl").read_text())
+    assert site.decisions(len(expected)) == expected
