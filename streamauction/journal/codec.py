@@ -13,7 +13,7 @@ def encode_entry(entry: Entry) -> bytes:
 
 
 def decode_entry(record: bytes) -> Entry:
-    fields = from_json(record)
+    fields = from_json(record, cache_strings=False)  # The cache doubles the time.
     if fields[_BODY] is not None:
         fields[_BODY] = fields[_BODY].encode()
     fields[_TASKS] = tuple(fields[_TASKS])
