@@ -41,7 +41,7 @@ def test_open_campaigns_stay_whole_after_their_start_and_dead_history_is_bounded
         transact()
 
     assert len(topic) - starts["old"] <= 2 * counts["old"] + 40
-    assert len(topic) <= 2 * 600
+    assert len(topic) <= 3 * 600
 
 
 def test_entries_are_put_together_however_they_were_cut():

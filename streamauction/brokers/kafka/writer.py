@@ -81,7 +81,7 @@ class Writer:
             transactional_id=transactional_id,
             transaction_timeout_ms=_KAFKA_TIMEOUT_MS,
             request_timeout_ms=_KAFKA_TIMEOUT_MS,
-            retry_backoff_ms=50,
+            retry_backoff_ms=10,
             max_batch_size=1 << 30,  # `_batches` sets the size.
         )
 
