@@ -7,6 +7,7 @@ covers cheap and dear markets, short and long ones.
 import heapq
 import json
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -70,10 +71,10 @@ def set_cover(seed: int) -> Market:
     """Sparse random sets whose costs have nothing to do with their size."""
     random = Random(f"set cover {seed}")
     task_count = round(_log_uniform(random, 100, 400))
-    mean_size = _log_uniform(random, 3, 15)
-    value = round(_log_uniform(random, 400, 3000))
+    mean_size = _log_uniform(random, 3, 12)
+    value = round(_log_uniform(random, 500, 2000))
     bids = []
-    for _ in range(round(_log_uniform(random, 500, 3000))):
+    for _ in range(round(_log_uniform(random, 500, 2000))):
         size = max(1, round(random.gauss(mean_size, math.sqrt(mean_size))))
         bids.append(Bid(_sample(random, task_count, size), 100 * random.randint(1, 100)))
     return Market([value] * task_count, bids, len(bids))
@@ -84,22 +85,22 @@ def taxis(seed: int) -> Market:
     random = Random(f"taxis {seed}")
     city = _City(random, stand_count=random.randint(8, 30))
     routes = [city.trip() for _ in range(round(_log_uniform(random, 150, 2000)))]
-    return _priced(random, routes)
+    return _priced(random, _through_the_day(random, routes))
 
 
 def buses(seed: int) -> Market:
     """Stretches of a few dozen lines, driven again and again, and now and then a trip off them."""
     random = Random(f"buses {seed}")
     city = _City(random, stand_count=random.randint(4, 12))
-    lines = [city.trip(reach=2) for _ in range(random.randint(20, 90))]
+    lines = [city.line() for _ in range(random.randint(15, 80))]
     frequencies = [random.lognormvariate(0, 0.7) for _ in lines]
-    off_line_share = random.uniform(0.01, 0.1)
+    off_line_share = random.uniform(0.005, 0.06)
     routes = []
     for line in random.choices(lines, frequencies, k=round(_log_uniform(random, 400, 3000))):
-        start, end = (round(len(line) * random.random() ** 4 / 2) for _ in range(2))
-        stretch = [cell for cell in line[start : len(line) - end + 1] if random.random() < 0.9]
-        routes.append(city.trip() if random.random() < off_line_share else stretch or line)
-    return _priced(random, routes)
+        start, end = (int(len(line) * random.random() ** 4 / 2) for _ in range(2))
+        off_line = random.random() < off_line_share
+        routes.append(city.trip(reach=2) if off_line else line[start : len(line) - end])
+    return _priced(random, _through_the_day(random, routes))
 
 
 KINDS: dict[str, Callable[[int], Market]] = {
@@ -138,7 +139,7 @@ class _City:
 
     def __init__(self, random: Random, stand_count: int) -> None:
         self._random = random
-        self._radius = random.randint(18, 36)
+        self._radius = random.randint(24, 48)
         span = range(-self._radius, self._radius + 1)
         fast_rows, fast_columns = ({n for n in span if random.random() < 0.12} for _ in range(2))
         self._delays = {
@@ -149,7 +150,14 @@ class _City:
         self._ways = [self._ways_to(self._place(0.7)) for _ in range(stand_count)]
 
     def trip(self, reach: float = 1) -> list[Cell]:
-        towards_stand = self._random.choice(self._ways)
+        return self._route(self._random.choice(self._ways), reach)
+
+    def line(self) -> list[Cell]:
+        """A route from the outskirts through a stand and out again."""
+        way = self._random.choice(self._ways)
+        return self._route(way, reach=3) + self._route(way, reach=3)[::-1]
+
+    def _route(self, towards_stand: dict[Cell, Cell], reach: float) -> list[Cell]:
         route = [self._place(reach)]
         while route[-1] != towards_stand[route[-1]]:
             route.append(towards_stand[route[-1]])
@@ -178,19 +186,33 @@ class _City:
         return step
 
 
+def _through_the_day(random: Random, routes: Sequence[list[Cell]]) -> list[list[Cell]]:
+    """Order the routes so that each district has its busy hours."""
+    busiest: dict[Cell, float] = defaultdict(random.random)
+    spread = _log_uniform(random, 0.12, 0.5)
+
+    def start_time(route: list[Cell]) -> float:
+        x, y = route[0]
+        return random.gauss(busiest[x // 12, y // 12], spread) % 1
+
+    return sorted(routes, key=start_time)
+
+
 def _priced(random: Random, routes: Sequence[Sequence[Cell]]) -> Market:
     """Every visited cell is a task, and a bid is log-normal around a cost for each cell."""
-    number = {cell: n for n, cell in enumerate(sorted({c for route in routes for c in route}))}
+    stray_share = _log_uniform(random, 0.001, 0.03)
+    tracks = [{(x + (random.random() < stray_share), y) for x, y in route} for route in routes]
+    number = {cell: n for n, cell in enumerate(sorted({c for track in tracks for c in track}))}
     values = [random.randint(50, 150) for _ in number]
-    cell_cost = _log_uniform(random, 4, 60)
-    spread = random.uniform(0.25, 1.0)
+    cell_cost = _log_uniform(random, 4, 45)
+    spread = random.uniform(0.25, 1.1)
     flag_fall = random.uniform(0, 4)
     bids = [
         Bid(
-            tuple(sorted(number[cell] for cell in route)),
-            math.ceil(cell_cost * (flag_fall + len(route)) * random.lognormvariate(0, spread)),
+            tuple(sorted(number[cell] for cell in track)),
+            math.ceil(cell_cost * (flag_fall + len(track)) * random.lognormvariate(0, spread)),
         )
-        for route in routes
+        for track in tracks
     ]
     return Market(values, bids, len(bids))
 

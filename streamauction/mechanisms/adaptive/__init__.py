@@ -1,0 +1,5 @@
+"""`adaptive`: post each user a price, learned from the users before it. See docs/adaptive.md."""
+
+from streamauction.mechanisms.adaptive.posting import Adaptive
+
+__all__ = ["Adaptive"]

@@ -1,0 +1,89 @@
+"""What earlier arrivals have shown, in memory that does not grow with their number."""
+
+from collections import deque
+from collections.abc import Callable
+from functools import cache, partial
+
+from streamauction.mechanisms.adaptive.costs import fit_costs
+from streamauction.mechanisms.adaptive.notches import notch_of
+from streamauction.mechanisms.adaptive.waiting import Waiting
+from streamauction.mechanisms.rule import Bid
+
+_BIDS_KEPT = 1024
+_BIDS_BETWEEN_SURVEYS_MAX = 2048
+
+
+class Survey:
+    """The market as it looked at one moment."""
+
+    def __init__(
+        self,
+        sizes: list[int],
+        amounts: list[int],
+        *,
+        task_count: int,
+        arrivals: int,
+        offers: int,
+        repeats: int,
+        squared_sizes: int,
+    ) -> None:
+        self.costs = fit_costs(sizes, amounts)
+        self.waiting = Waiting(self.costs.chances)
+        self.mean_rate = offers / task_count / arrivals
+        """How often an arrival offers a given task."""
+        self.bundle_size = squared_sizes / offers
+        """How many tasks there are, on average, in an arrival that offers a given one."""
+        self.bundle_cost_notch = self.costs.level + self.costs.slope * notch_of(self.bundle_size)
+        # Both are variances of how often the tasks were offered, times their number squared.
+        variance = (2 * repeats + offers) * task_count - offers * offers
+        by_chance = offers * task_count - squared_sizes
+        self.unevenness = max(1 - by_chance / variance, 0) if variance else 0
+        """From 0, where every task is offered equally often, to 1, where each has its own rate."""
+
+
+class History:
+    def __init__(self, task_count: int) -> None:
+        self.arrivals = 0
+        self.times_offered = [0] * task_count
+        self.tasks_seen = 0
+        self.survey: Callable[[], Survey | None] = lambda: None
+        """The latest survey. It is worked out on first use, so restoring never pays for one."""
+        self._bids = self._offers = self._repeats = self._squared_sizes = 0
+        self._sizes: deque[int] = deque(maxlen=_BIDS_KEPT)
+        self._amounts: deque[int] = deque(maxlen=_BIDS_KEPT)
+        self._next_survey = 2
+
+    def record(self, bid: Bid) -> None:
+        tasks, amount = bid
+        self.arrivals += 1
+        if not tasks:
+            return
+        times_offered, repeats, size = self.times_offered, 0, len(tasks)
+        for task in tasks:
+            times = times_offered[task]
+            times_offered[task] = times + 1
+            if times:
+                repeats += times
+            else:
+                self.tasks_seen += 1
+        self._repeats += repeats
+        self._offers += size
+        self._squared_sizes += size * size
+        self._sizes.append(size)
+        self._amounts.append(amount)
+        self._bids += 1
+        if self._bids == self._next_survey:
+            self._next_survey += min(1 + self._bids // 10, _BIDS_BETWEEN_SURVEYS_MAX)
+            self.survey = cache(self._survey_of_now())
+
+    def _survey_of_now(self) -> Callable[[], Survey]:
+        return partial(
+            Survey,
+            list(self._sizes),
+            list(self._amounts),
+            task_count=len(self.times_offered),
+            arrivals=self.arrivals,
+            offers=self._offers,
+            repeats=self._repeats,
+            squared_sizes=self._squared_sizes,
+        )

@@ -1,0 +1,142 @@
+"""The rule itself: work out a price from the user's tasks, and only then look at its bid.
+
+The memo is always 1. It says only that the arrival was counted, because all state follows from
+the bids and payments. A later way of pricing can therefore restore any journal.
+"""
+
+from math import sqrt
+
+from streamauction.mechanisms.adaptive.history import History, Survey
+from streamauction.mechanisms.adaptive.notches import HALF_A_NOTCH, notch_of, number_at
+from streamauction.mechanisms.rule import Bid, Memo, OnlineRule, Terms, Verdict
+from streamauction.mechanisms.valuation import CappedSums, Sums, Tasks
+
+_COUNTED = 1
+_ADDS_NOTHING = Verdict(None, None, "adds nothing", _COUNTED)
+
+# These were fitted on generated markets, and `python -m benchmarks.quality` shows any change.
+_USEFUL_SHARE = 0.37
+"""How much an offer to come counts. Less than 1, as bundles thin out while their tasks are sold."""
+_PRIOR_OFFERS, _PRIOR_ARRIVALS = 0.5, 4
+"""What is added to a task's count of offers, and to the arrivals, to estimate its rate."""
+_ROUTE_BONUS_NOTCHES, _SCATTER_BONUS_NOTCHES = 10, 22
+"""The bundle that wins a task is worth more than the average one that offers it."""
+_CROWD_DISCOUNT = 0.25
+"""That lead shrinks as scattered bundles grow, because large ones are all alike."""
+_THRIFT_SCALE = 1.5
+
+_HORIZON_WHEN_UNKNOWN = 50
+_OVERRUN_SHARE = 0.5
+
+
+class Adaptive(OnlineRule):
+    """Prices a user's open tasks by what they would cost if they were left for later."""
+
+    def __init__(self, terms: Terms) -> None:
+        self.phase = "deciding"
+        valuation = terms.valuation
+        task_count = valuation.task_count
+        self._expected_arrivals = terms.expected_arrivals
+        self._budget = terms.budget
+        self._coverage = valuation.coverage()
+        self._history = History(task_count)
+        has_values = isinstance(valuation, Sums | CappedSums)
+        self._weights = valuation.values if has_values else [1] * task_count
+        self._total_value = valuation.value(tuple(range(task_count)))
+        self._open_count = task_count
+
+    def decide(self, bid: Bid, budget_left: int | None, elapsed: float | None) -> Verdict:
+        worth = self._coverage.gain(bid.tasks)
+        if worth <= 0:
+            self._history.record(bid)
+            return _ADDS_NOTHING
+        price = self._price(bid.tasks, worth, budget_left, elapsed)
+        payment = price if bid.amount <= price else None
+        self.restore(bid, payment, _COUNTED)
+        return Verdict(payment, price, "posted price", _COUNTED)
+
+    def restore(self, bid: Bid, payment: int | None, memo: Memo) -> None:
+        self._history.record(bid)
+        if payment is not None:
+            holders = self._coverage.holders
+            self._open_count -= sum(not holders[task] for task in bid.tasks)
+            self._coverage.add(bid.tasks)
+
+    def _price(
+        self, tasks: Tasks, worth: int, budget_left: int | None, elapsed: float | None
+    ) -> int:
+        to_come = self._arrivals_to_come(elapsed)
+        open_value = self._total_value - self._coverage.total
+        if open_value < worth:  # A set function may fall as tasks are added.
+            open_value = worth
+        limit, thrift = worth, 1.0
+        if budget_left is not None:
+            if budget_left <= 0:
+                return 0
+            limit = min(worth, budget_left)
+            thrift = self._thrift(budget_left, open_value, to_come)
+
+        survey = self._history.survey()
+        if survey is None:
+            # With no bids to go by, risk little unless the campaign is nearly over.
+            return min(int(worth / (2 * to_come)), limit)
+        level, slope, _, unit = survey.costs
+        typical_notch = round(level + slope * notch_of(len(tasks)))
+        worth_notch = notch_of(worth * thrift) - typical_notch
+        share = self._share_at_stake(survey, tasks, worth_notch, open_value * thrift, to_come)
+        price_notch = typical_notch + survey.waiting.price(worth_notch + notch_of(share))
+        price = int(number_at(price_notch) * HALF_A_NOTCH)
+        # Paying more than a round amount wins nobody, where everybody bids round amounts.
+        return (price if price < limit else limit) // unit * unit
+
+    def _share_at_stake(
+        self, survey: Survey, tasks: Tasks, worth_notch: int, open_value: float, to_come: float
+    ) -> float:
+        """The share of these tasks' worth that waiting would lose, in payments or for good."""
+        history, holders, weights = self._history, self._coverage.holders, self._weights
+        times_offered = history.times_offered
+        weight_by_times: dict[int, int] = {}
+        for task in tasks:
+            if not holders[task]:
+                times = times_offered[task]
+                weight_by_times[times] = weight_by_times.get(times, 0) + weights[task]
+
+        # A task will come again with its present company if users follow routes, and with a
+        # random draw of the open tasks if they do not.
+        routed = survey.unevenness
+        company = 1 + (survey.bundle_size - 1) * self._open_count / len(holders)
+        drawn_notch = notch_of(open_value / self._open_count * company) - survey.bundle_cost_notch
+        later_notch = round(
+            drawn_notch
+            + routed * ((worth_notch - drawn_notch) / 2 + _ROUTE_BONUS_NOTCHES)
+            + (1 - routed) * (_SCATTER_BONUS_NOTCHES - _CROWD_DISCOUNT * notch_of(company))
+        )
+
+        useful = _USEFUL_SHARE * to_come
+        for_each_time = useful * routed / (history.arrivals + _PRIOR_ARRIVALS)
+        for_any_task = useful * (1 - routed) * survey.mean_rate + for_each_time * _PRIOR_OFFERS
+        return survey.waiting.share_at_stake(
+            later_notch, weight_by_times, for_any_task, for_each_time
+        )
+
+    def _arrivals_to_come(self, elapsed: float | None) -> float:
+        """At least 1, because the last arrival expected may not be the last."""
+        seen = self._history.arrivals
+        if self._expected_arrivals is not None:
+            left = self._expected_arrivals - seen
+            return left if left > 0 else 1 - left * _OVERRUN_SHARE
+        if elapsed is None:
+            return seen + _HORIZON_WHEN_UNKNOWN
+        # An arrival at the very opening must not promise an endless stream.
+        elapsed = min(max(elapsed, 0), 1)
+        return 1 + (seen + 1) * (1 - elapsed) / (elapsed + 0.01)
+
+    def _thrift(self, budget_left: int, open_value: int, to_come: float) -> float:
+        """What a unit of value counts for while money is short: the budget's shadow price."""
+        history = self._history
+        whole_over_past = 1 + to_come / (history.arrivals + 1)
+        in_reach = min((history.tasks_seen + 1) * whole_over_past / len(history.times_offered), 1)
+        time_left = to_come / (history.arrivals + to_come)
+        money_left = budget_left / (self._budget or budget_left)
+        affordable = sqrt(budget_left / (open_value * in_reach))
+        return min(_THRIFT_SCALE * affordable * money_left / time_left, 1)
