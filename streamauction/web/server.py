@@ -1,6 +1,7 @@
 """The HTTP routes, and the port that they listen on."""
 
 import ipaddress
+import logging
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
@@ -8,6 +9,7 @@ from importlib.resources import files
 
 import structlog
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 from pydantic_core import to_json
 
@@ -18,18 +20,29 @@ from streamauction.web import metrics, views
 _LOOPBACK = "127.0.0.1"
 _DEFAULT_PORT = 8642
 _FILES = {
-    "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
     "/page.js": ("page.js", "text/javascript"),
     "/map.js": ("map.js", "text/javascript"),
 }
+_FIRST_VIEW_MARK = b"FIRST_VIEW"
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
+    "Content-Security-Policy": (
+        "default-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'"
+    ),
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
 
 log = structlog.get_logger()
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+
+
+# aiohttp would log a traceback for every request that is not HTTP, such as one to https://.
+_server_log = logging.getLogger(__name__)
+_server_log.addFilter(_is_our_fault)
 
 
 @asynccontextmanager
@@ -41,7 +54,9 @@ async def status_port(service: Service, address: str | None) -> AsyncIterator[st
     with _listen(address) as listener:
         host, port = listener.getsockname()[:2]
         application = _application(service, local=ipaddress.ip_address(host).is_loopback)
-        runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.2)
+        runner = web.AppRunner(
+            application, logger=_server_log, access_log=None, shutdown_timeout=0.2
+        )
         await runner.setup()
         try:
             await web.SockSite(runner, listener).start()
@@ -75,7 +90,7 @@ def _application(service: Service, local: bool) -> web.Application:
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         # A web page could otherwise point its own name at loopback, and read prices and bids.
-        if local and not _is_local_name(request.url.host or ""):
+        if local and not _is_local_name(request):
             raise web.HTTPForbidden(text="on loopback, use localhost or an IP address\n")
         response = await handler(request)
         response.headers.update(_HEADERS)
@@ -92,6 +107,14 @@ def _application(service: Service, local: bool) -> web.Application:
     async def measurements(_: web.Request) -> web.Response:
         return web.Response(body=metrics.render(service), headers={"Content-Type": metrics.TYPE})
 
+    template = _read("index.html")
+
+    async def page(_: web.Request) -> web.Response:
+        # With no `<` in it, no name can end the element that holds the data.
+        data = to_json(await views.first_view(service)).replace(b"<", rb"\u003c")
+        body = template.replace(_FIRST_VIEW_MARK, data)
+        return web.Response(body=body, content_type="text/html", charset="utf-8")
+
     async def overview(request: web.Request) -> web.Response:
         return _json(views.overview(service, request.query.get("campaign")))
 
@@ -101,6 +124,7 @@ def _application(service: Service, local: bool) -> web.Application:
     application = web.Application(middlewares=[guard])
     application.add_routes(
         [
+            web.get("/", page),
             web.get("/healthz", live),
             web.get("/readyz", ready),
             web.get("/metrics", measurements),
@@ -112,16 +136,20 @@ def _application(service: Service, local: bool) -> web.Application:
     return application
 
 
-def _is_local_name(host: str) -> bool:
+def _is_local_name(request: web.Request) -> bool:
     try:
-        ipaddress.ip_address(host)
+        host = request.url.host or ""
+        return host == "localhost" or bool(ipaddress.ip_address(host))
     except ValueError:
-        return host == "localhost"
-    return True
+        return False
+
+
+def _read(name: str) -> bytes:
+    return (files(__package__) / "static" / name).read_bytes()
 
 
 def _static(name: str, content_type: str) -> Callable[[web.Request], Awaitable[web.Response]]:
-    body = (files(__package__) / "static" / name).read_bytes()
+    body = _read(name)
 
     async def send(_: web.Request) -> web.Response:
         return web.Response(body=body, content_type=content_type, charset="utf-8")

@@ -12,18 +12,29 @@ from streamauction.service.service import Service
 
 _CAMPAIGNS_MAX = 200
 _MAP_CELLS_MAX = 50_000
+_FIRST_VIEW_CELLS_MAX = 5000
+
+
+async def first_view(service: Service) -> dict[str, Any]:
+    """What travels inside the page, so that its first paint has data. A large map comes later."""
+    view = overview(service, None)
+    status = view["chosen"] and view["chosen"]["status"]
+    if status and status.tasks <= _FIRST_VIEW_CELLS_MAX:
+        view["shapes"] = await shapes(service, status.campaign)
+    return view
 
 
 def overview(service: Service, chosen: str | None) -> dict[str, Any]:
     monitor = service.monitor
     machines = monitor.recent_machines()
-    names = [machine.standing.campaign for machine in machines]
-    name = chosen if chosen in names else next(iter(names), None)
+    if chosen is None or monitor.desk_of(chosen) is None:
+        chosen = machines[0].standing.campaign if machines else None
+    listed = machines[:_CAMPAIGNS_MAX]
     return {
         "ready": service.ready,
-        "campaigns": [machine.status() for machine in machines[:_CAMPAIGNS_MAX]],
-        "unlisted": max(0, len(machines) - _CAMPAIGNS_MAX),
-        "chosen": _details(service, name) if name else None,
+        "campaigns": [machine.status() for machine in listed],
+        "unlisted": len(monitor.machines) - len(listed),
+        "chosen": _details(service, chosen) if chosen else None,
     }
 
 
@@ -61,6 +72,7 @@ def _decision(entry: Entry, decimals: int) -> dict[str, Any]:
         "seq": entry.seq,
         "time": format_ms(entry.time_ms),
         "user": entry.user,
+        "phase": entry.phase,
         "bid": format_minor(entry.bid, decimals),
         "payment": None if entry.payment is None else format_minor(entry.payment, decimals),
         "tasks": entry.tasks if len(entry.tasks) <= _MAP_CELLS_MAX // 50 else (),

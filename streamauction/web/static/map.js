@@ -1,5 +1,7 @@
 // Draws tasks on a canvas: as map cells where they have outlines, and as a grid where they do not.
 
+const METRES_A_DEGREE = 111_195;
+
 function project(outlines) {
   const [latitude, origin] = outlines[0][0];
   const squeeze = Math.cos((latitude * Math.PI) / 180);
@@ -26,6 +28,18 @@ function layOut(outlines, count) {
     box.bottom = Math.max(box.bottom, y);
   }
   return { polygons, box };
+}
+
+// With no streets beneath the cells, this is all that tells a district from a country.
+function drawScale(pen, pixelsADegree, style) {
+  const { width, height } = pen.canvas;
+  const room = (width / 5 / pixelsADegree) * METRES_A_DEGREE;
+  const power = 10 ** Math.floor(Math.log10(room));
+  const metres = power * [5, 2, 1].find((step) => step * power <= room);
+  pen.fillStyle = style.getPropertyValue("--faint");
+  pen.font = `${12 * devicePixelRatio}px ${style.fontFamily}`;
+  pen.fillRect(0, height, (metres / METRES_A_DEGREE) * pixelsADegree, -2 * devicePixelRatio);
+  pen.fillText(metres < 1000 ? `${metres} m` : `${metres / 1000} km`, 0, height - 7 * devicePixelRatio);
 }
 
 export function drawTasks(canvas, shapes, covered, offered) {
@@ -62,4 +76,5 @@ export function drawTasks(canvas, shapes, covered, offered) {
     trace(polygons[task]);
     pen.stroke();
   }
+  if (shapes.outlines) drawScale(pen, scale, style);
 }
