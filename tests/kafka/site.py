@@ -115,7 +115,7 @@ class Site(ExitStack):
         assert self.wait_for("results", before + 1)[-1]["error"] is None
 
     def kcat(self, *arguments, given=None):
-        command = [program("kcat"), "-b", self.node.address, "-q", *map(str, arguments)]
+        command = [program("kcat"), "-b", self.node.address, *map(str, arguments)]
         return subprocess.run(
             command, input=given, capture_output=True, check=True, timeout=60
         ).stdout

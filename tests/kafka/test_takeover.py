@@ -86,13 +86,23 @@ def test_an_instance_is_frozen_replaced_and_woken(site):
             heir = site.service()
             assert heir.events("partitions assigned")[0]["partitions"] == [0, 1]
             wait_until(lambda: heir.metric("decisions_total"))
-        wait_until(lambda: len(sleeper.events("partition restored")) == 3)
+        wait_until(lambda: len(sleeper.events("partition restored")) >= 3)
     assert_as_offline(site, campaigns, sent)
 
+    assert sleeper.wait_for("took us for dead")["next_session_s"] == 12
     # The heir kept one partition all along, and the sleeper never fenced it there.
     (regained,) = sleeper.events("partitions assigned")[-1]["partitions"]
     restored = [event["partition"] for event in heir.events("partition restored")]
     assert restored.count(1 - regained) == 1
+
+
+def test_an_idle_instance_that_wakes_learns_what_its_stand_in_did(site):
+    site.create("arrivals", 1)
+    sleeper = site.service()
+    with frozen(sleeper):
+        # This leaves no input by which the sleeper could notice it.
+        assert site.service(terms("city")).stop() == 0
+    assert sleeper.wait_for("campaign resumed")["campaign"] == "city"
 
 
 def test_a_second_instance_joins_during_a_restore(site):

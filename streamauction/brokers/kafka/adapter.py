@@ -31,7 +31,13 @@ def tune_for_service() -> None:
 
 
 def member_id_of(consumer: AIOKafkaConsumer) -> str:
+    """Empty while it is no member of its group."""
     return str(consumer._coordinator.member_id)
+
+
+def set_session_timeout(consumer: AIOKafkaConsumer, timeout_ms: int) -> None:
+    """It holds from the next time that the consumer joins its group."""
+    consumer._coordinator._session_timeout_ms = timeout_ms
 
 
 async def stop_consumer(consumer: AIOKafkaConsumer) -> None:

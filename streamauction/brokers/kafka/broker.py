@@ -45,7 +45,7 @@ class KafkaBroker(Broker):
         topics, journal = self._topics, Journal.scratch()
         try:
             async with Cluster(self._access) as cluster:
-                count = (await cluster.partition_counts([topics.journal])).get(topics.journal)
+                count = await cluster.partition_count(topics.journal)
                 if count is None:
                     raise BrokerError(f"there is no topic {topics.journal}; is --prefix right?")
                 for partition in range(count):

@@ -124,7 +124,7 @@ class KafkaChannel(Channel):
 
     async def _await_topic(self, topic: str) -> int:
         async def attempt() -> int:
-            if count := (await self._cluster.partition_counts([topic])).get(topic):
+            if count := await self._cluster.partition_count(topic):
                 return count
             raise BrokerAwayError(f"{topic} does not exist; the auctioneer makes it as it starts")
 

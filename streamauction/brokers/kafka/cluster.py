@@ -16,6 +16,7 @@ from streamauction.brokers.kafka.failures import NETWORK_FAILURES, check, failur
 from streamauction.brokers.settings import BrokerSettings, hosts_of, password_of, tls_context_of
 
 _REQUEST_TIMEOUT_MS = 10_000
+_TRY_OTHER_NODES_S = 0.4
 _EARLIEST, _LATEST = -2, -1
 _LOGIN_REFUSED = (
     errors.SaslAuthenticationFailed,
@@ -114,6 +115,11 @@ class Cluster:
                     self._leaders[TopicPartition(topic, partition)] = leader
         return counts
 
+    async def partition_count(self, topic: str) -> int | None:
+        """It fails soon, but not because one node of several is down."""
+        counts = await patiently(lambda: self.partition_counts([topic]), _TRY_OTHER_NODES_S)
+        return counts.get(topic)
+
     async def leader_of(self, log: TopicPartition) -> int:
         if self._leaders.get(log, -1) < 0:
             await self.partition_counts([log.topic])
@@ -154,12 +160,18 @@ class Cluster:
         return await patiently(attempt)
 
     async def _connect(self) -> None:
-        if not self._connected:
+        """Any node that we know will do, as the one in the URL may be the one that is down."""
+        if self._connected:
+            return
+        for node in self._client.cluster.brokers():
+            if await self._client.ready(node.nodeId):
+                break
+        else:
             try:
                 await self._client.bootstrap()
             except (*NETWORK_FAILURES, ValueError):
                 raise await self.access.diagnose() from None
-            self._connected = True
+        self._connected = True
 
 
 def name_of(log: TopicPartition) -> str:

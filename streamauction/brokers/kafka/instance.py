@@ -31,7 +31,6 @@ class Instance:
         self._away: str | None = None
         self._assigned: set[int] | None = None
         self._shards: dict[int, KafkaShard] = {}
-        self._expelled = False
         self._changed = asyncio.Event()
 
     @property
@@ -54,7 +53,7 @@ class Instance:
 
     async def _run_while_count_holds(self, cluster: Cluster, name: str) -> None:
         topics = self._topics
-        await cluster.partition_counts([topics.arrivals])  # Without patience, to tell at once.
+        await cluster.partition_count(topics.arrivals)  # It tells at once if the broker is away.
         partitions = (await ensure_topics(cluster, topics))[topics.arrivals]
         await check_journal_is_kept(cluster, topics)
         membership = Membership(self._access, cluster, topics, name)
@@ -69,7 +68,7 @@ class Instance:
         arrivals = self._topics.arrivals
         while True:
             try:
-                count = (await cluster.partition_counts([arrivals])).get(arrivals)
+                count = await cluster.partition_count(arrivals)
             except BrokerAwayError as error:
                 self._note_away(error)
             else:
@@ -87,9 +86,8 @@ class Instance:
             log.warning("the broker is away; reconnecting", cause=str(error))
         self._away = str(error)
 
-    def _on_assigned(self, partitions: set[int] | None, expelled: bool) -> None:
+    def _on_assigned(self, partitions: set[int] | None) -> None:
         self._assigned = partitions
-        self._expelled |= expelled
         self._changed.set()
 
     async def _follow_assignment(self, membership: Membership, partitions: int) -> None:
@@ -104,12 +102,13 @@ class Instance:
                         task.result()
                 if (assigned := self._assigned) is None:
                     continue
-                # While we were out of the group, others may have served any partition.
-                kept, self._expelled = set() if self._expelled else assigned, False
-                await _end([tasks[partition] for partition in set(tasks) - kept])
-                tasks = {partition: task for partition, task in tasks.items() if partition in kept}
                 if assigned != set(tasks):
                     log.info("partitions assigned", partitions=sorted(assigned), of=partitions)
+                await _end([tasks[partition] for partition in set(tasks) - assigned])
+                tasks = {partition: tasks[partition] for partition in assigned & set(tasks)}
+                # If we were out of the group for a while, another may have served these.
+                for shard in self._shards.values():
+                    shard.test_fence()
                 for partition in assigned - set(tasks):
                     claim = Claim(self._topics, partition, partitions)
                     tasks[partition] = asyncio.create_task(self._keep_serving(claim, membership))

@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import structlog
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
 from aiokafka.coordinator.assignors.range import RangePartitionAssignor
 from aiokafka.coordinator.protocol import ConsumerProtocol
@@ -18,20 +19,23 @@ from aiokafka.errors import InvalidSessionTimeoutError
 from aiokafka.protocol.admin import DescribeGroupsRequest
 from aiokafka.protocol.group import LeaveGroupRequest
 
-from streamauction.brokers.kafka.adapter import member_id_of, stop_consumer
+from streamauction.brokers.kafka.adapter import member_id_of, set_session_timeout, stop_consumer
 from streamauction.brokers.kafka.cluster import Access, Cluster
 from streamauction.brokers.kafka.failures import NETWORK_FAILURES, check, failure_of, patiently
 from streamauction.brokers.kafka.topics import Topics
 from streamauction.journal.lock import sole_writer
 from streamauction.journal.schema import JournalError
 
-OnAssigned = Callable[[set[int] | None, bool], None]
-"""Takes our partitions, or None while they are being shared out, and whether we were expelled."""
+OnAssigned = Callable[[set[int] | None], None]
+"""Takes our partitions, or None while they are being shared out."""
 
-# A dead instance's partitions wait this long. The first is the least that Kafka allows by default.
-_SESSION_TIMEOUTS_MS = (6_000, 45_000)
+# A dead instance's partitions wait this long. It is the least that Kafka allows by default.
+_SESSION_MS = 6_000
+_SESSION_MAX_MS = 45_000
 _HEARTBEAT_MS = 300
 _LOOK_AGAIN_S = 0.1
+
+log = structlog.get_logger()
 
 
 @contextmanager
@@ -59,6 +63,7 @@ class Membership:
         self._topics = topics
         self._name = name
         self._member_id = ""
+        self._session_ms = _SESSION_MS
 
     async def run(self, on_assigned: OnAssigned) -> None:
         """Stay in the group until cancelled."""
@@ -66,8 +71,9 @@ class Membership:
         group = self._topics.group
         try:
             with suppress(InvalidSessionTimeoutError):
-                await self._stay(on_assigned, _SESSION_TIMEOUTS_MS[0])
-            await self._stay(on_assigned, _SESSION_TIMEOUTS_MS[1])
+                await self._stay(on_assigned)
+            self._session_ms = _SESSION_MAX_MS
+            await self._stay(on_assigned)
         except NETWORK_FAILURES as error:
             raise failure_of(error, f"join the group {group}") from None
 
@@ -85,24 +91,30 @@ class Membership:
                 return
             await asyncio.sleep(_LOOK_AGAIN_S)
 
-    async def _stay(self, on_assigned: OnAssigned, session_timeout_ms: int) -> None:
+    async def _stay(self, on_assigned: OnAssigned) -> None:
         consumer = AIOKafkaConsumer(
             **self._access.options(self._name),
             group_id=self._topics.group,
             enable_auto_commit=False,
-            session_timeout_ms=session_timeout_ms,
+            session_timeout_ms=self._session_ms,
+            rebalance_timeout_ms=_SESSION_MAX_MS,
             heartbeat_interval_ms=_HEARTBEAT_MS,
-            request_timeout_ms=session_timeout_ms + 5_000,
+            request_timeout_ms=_SESSION_MAX_MS + 5_000,
             partition_assignment_strategy=[RangePartitionAssignor],
         )
 
         def on_rebalance(assigned: set[TopicPartition] | None) -> None:
-            if assigned is None:
-                return on_assigned(None, False)
-            consumer.pause(*assigned)
-            former_id, self._member_id = self._member_id, member_id_of(consumer)
-            partitions = {log.partition for log in assigned if log.topic == self._topics.arrivals}
-            return on_assigned(partitions, former_id != self._member_id)
+            if assigned is not None:
+                consumer.pause(*assigned)
+                self._member_id = member_id_of(consumer)
+                on_assigned({tp.partition for tp in assigned if tp.topic == self._topics.arrivals})
+                return
+            if self._member_id and not member_id_of(consumer):
+                # A step that outlasts the session would otherwise be handed round for ever.
+                self._session_ms = min(2 * self._session_ms, _SESSION_MAX_MS)
+                set_session_timeout(consumer, self._session_ms)
+                log.warning("the group took us for dead", next_session_s=self._session_ms // 1000)
+            on_assigned(None)
 
         try:
             await consumer.start()

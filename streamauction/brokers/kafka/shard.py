@@ -72,6 +72,7 @@ class KafkaShard(Shard):
         self._router = router
         self._mover = Mover()
         self._journal_end = 0
+        self._untested = True
         self._without_history: set[str] = set()
         self._cleanup = AsyncExitStack()
         self._cleanup.callback(self.journal.close)
@@ -137,14 +138,15 @@ class KafkaShard(Shard):
     def backlog(self) -> int:
         return self._inbox.backlog
 
+    def test_fence(self) -> None:
+        """Commit soon even with nothing to write, which fails if another has taken over."""
+        self._untested = True
+        self.wake()
+
     async def commit(self, batch: Batch) -> None:
-        if (
-            batch.entries
-            or batch.owed
-            or batch.answers
-            or self._inbox.moved
-            or self._mover.has_work
-        ):
+        has_output = batch.entries or batch.owed or batch.answers
+        if has_output or self._inbox.moved or self._mover.has_work or self._untested:
+            self._untested = False
             self._committing = asyncio.create_task(self._commit(batch))
             await asyncio.shield(self._committing)
         else:
