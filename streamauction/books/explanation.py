@@ -76,7 +76,7 @@ class Explanation:
         lost = f"{user} lost with a bid of {bid}"
         if entry.phase == Phase.CLOSED:
             return f"{lost}: the campaign had closed."
-        if entry.bid >= self._worth and not entry.price:
+        if entry.bid >= self._worth:
             return f"{lost}: its tasks are worth only {money(self._worth)} to the campaign."
         if entry.phase == Phase.OBSERVING:
             return f"{lost}: it came while the campaign was observing, when no bid wins."

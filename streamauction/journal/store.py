@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 from zlib import crc32
@@ -12,6 +13,7 @@ from streamauction.journal import schema
 from streamauction.journal.codec import decode_entry, encode_entry
 from streamauction.journal.schema import JournalError
 
+_KEYS_PER_QUERY = 256
 _SELECT = "SELECT checksum, record FROM entries"
 
 
@@ -96,14 +98,24 @@ class Journal:
         if last and last.number > number:
             yield last
 
+    def bidders_among(self, keys: Sequence[tuple[str, str]]) -> set[tuple[str, str]]:
+        """The (campaign, user) pairs that have bid. One query costs far less than one for each."""
+        found: set[tuple[str, str]] = set()
+        for start in range(0, len(keys), _KEYS_PER_QUERY):
+            some = keys[start : start + _KEYS_PER_QUERY]
+            # Padding to a power of two keeps the statements few enough to stay prepared.
+            size = 1 << (len(some) - 1).bit_length()
+            query = (
+                f"SELECT campaign, user FROM (VALUES {','.join(['(?,?)'] * size)}) "
+                "CROSS JOIN entries ON campaign = column1 AND user = column2"
+            )
+            found.update(self.rows(query, *chain(*some), *[None] * 2 * (size - len(some))))
+        return found
+
     def bid_of(self, campaign: str, user: str) -> Entry | None:
         """The user's decision, or else its held bid."""
-        query = f"{_SELECT} WHERE campaign = ? AND user = ? ORDER BY seq IS NULL LIMIT 1"
-        try:
-            row = self.database.execute(query, (campaign, user)).fetchone()
-        except sqlite3.Error as error:
-            raise _failure(self._name, error) from error
-        return None if row is None else decode_entry(self.checked(*row))
+        where = "WHERE campaign = ? AND user = ? ORDER BY seq IS NULL LIMIT 1"
+        return next(self._entries(where, campaign, user), None)
 
     def decisions(self, campaign: str, from_seq: int, count_max: int, last_seq: int) -> list[Entry]:
         """A page of decisions. `last_seq` is the campaign's last in the journal."""

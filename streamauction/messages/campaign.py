@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from datetime import datetime
 from decimal import Decimal
 from itertools import pairwise
@@ -44,7 +45,7 @@ class Campaign(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     campaign: Name
-    currency: str = Field(pattern=r"^[A-Za-z0-9]{2,12}$", description="An ISO 4217 code.")
+    currency: str = Field(description="An ISO 4217 code.")
     tasks: dict[Name, Amount] = Field(description="Each task's value.")
     mechanism: str = DEFAULT_MECHANISM
     expected_arrivals: Count | None = Field(None, description="An estimate of the users to come.")
@@ -89,6 +90,8 @@ class Campaign(BaseModel):
     @field_validator("currency")
     @classmethod
     def _in_capitals(cls, currency: str) -> str:
+        if not re.fullmatch(r"[A-Za-z0-9]{2,12}", currency):
+            raise ValueError("must be a code such as EUR")
         return currency.upper()
 
     @field_validator("mechanism")

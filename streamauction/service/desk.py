@@ -26,6 +26,7 @@ class Desk:
         self._retention_ms = retention_ms
         self._deadlines: list[tuple[int, str]] = []
         self._uncommitted: dict[tuple[str, str], Entry] = {}
+        self._returning: set[tuple[str, str]] = set()
         self._echoes: dict[tuple[str, str], list[str]] = {}
         """Gateways that repeated a held bid, and so also get its decision."""
 
@@ -60,15 +61,23 @@ class Desk:
             raise RefusedError("unknown_campaign", "no campaign has this name", campaign, user)
         return machine
 
-    def has_expired(self, machine: Machine, now_ms: int) -> bool:
+    def check_retention(self, machine: Machine, arrival: Arrival, now_ms: int) -> None:
         closed_ms = machine.standing.closed_ms
-        return closed_ms is not None and now_ms > closed_ms + self._retention_ms
+        if closed_ms is not None and now_ms > closed_ms + self._retention_ms:
+            cause = "the campaign closed too long ago to answer"
+            raise RefusedError("expired", cause, arrival.campaign, arrival.user)
+
+    def expect(self, arrivals: list[Arrival]) -> None:
+        """Find out, all at once, which users of the coming batch have bid before."""
+        keys = [(arrival.campaign, arrival.user) for arrival in arrivals]
+        self._returning = self.shard.journal.bidders_among(keys)
 
     def submit(self, machine: Machine, arrival: Arrival, inbound: Inbound, now_ms: int) -> None:
         key = campaign, user = arrival.campaign, arrival.user
-        if machine.bidding is None and self.has_expired(machine, now_ms):
-            raise RefusedError("expired", "the campaign closed too long ago", campaign, user)
-        earlier = self._uncommitted.get(key) or self.shard.journal.bid_of(campaign, user)
+        earlier = self._uncommitted.get(key)
+        # A closed campaign's entries may have been loaded since `expect` looked.
+        if earlier is None and (key in self._returning or machine.bidding is None):
+            earlier = self.shard.journal.bid_of(campaign, user)
         machine.submit(arrival, inbound.sender, now_ms, earlier and earlier.fingerprint)
         if earlier is None:
             return

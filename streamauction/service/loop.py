@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from streamauction.brokers.interface import Inbound, Outbound, Shard
 from streamauction.errors import RefusedError
+from streamauction.messages.arrival import Arrival
 from streamauction.messages.campaign import Campaign
 from streamauction.messages.parsing import parse_arrival
 from streamauction.messages.replies import ErrorReply
@@ -82,33 +83,38 @@ class _ShardLoop:
             desk.batch.answers += [announcement_of(m) for m in desk.machines.values() if m.bidding]
         desk.pass_time(now_ms)
         self._slow_steps.advance(_SETTLE_MAX)
-        for inbound in messages:
-            if inbound.stream is Stream.ARRIVALS:
-                await self._take_arrival(inbound, now_ms)
+        arrivals = [_read_arrival(inbound) for inbound in messages]
+        desk.expect([arrival for arrival in arrivals if isinstance(arrival, Arrival)])
+        for inbound, arrival in zip(messages, arrivals, strict=True):
+            if isinstance(arrival, RefusedError):
+                self._refuse(arrival, inbound)
+            elif arrival is not None:
+                await self._take(arrival, inbound, now_ms)
             elif inbound.stream is Stream.CONTROL:
                 await requests.obey(desk, inbound, now_ms)
         await self._commit(started)
 
-    async def _take_arrival(self, inbound: Inbound, now_ms: int) -> None:
-        desk, shard = self._desk, self._shard
+    async def _take(self, arrival: Arrival, inbound: Inbound, now_ms: int) -> None:
+        desk, shard, name = self._desk, self._shard, arrival.campaign
+        if name not in desk.machines and not shard.owns(name):
+            desk.batch.forwards.append((name, inbound))
+            return
         try:
-            arrival = parse_arrival(inbound.payload)
-            name = arrival.campaign
-            if name not in desk.machines and not shard.owns(name):
-                desk.batch.forwards.append((name, inbound))
-                return
             machine = desk.machine_of(name, arrival.user)
-            if not (
-                machine.bidding or shard.has_history(name) or desk.has_expired(machine, now_ms)
-            ):
-                await shard.load_history(name)
+            if machine.bidding is None:
+                desk.check_retention(machine, arrival, now_ms)
+                if not shard.has_history(name):
+                    await shard.load_history(name)
             desk.submit(machine, arrival, inbound, now_ms)
         except RefusedError as refusal:
-            body = ErrorReply.of(refusal).encode()
-            desk.batch.answers.append(
-                Outbound(Stream.ERRORS, inbound.sender, refusal.campaign, body)
-            )
-            self._monitor.refused(refusal, inbound.sender)
+            self._refuse(refusal, inbound)
+
+    def _refuse(self, refusal: RefusedError, inbound: Inbound) -> None:
+        body = ErrorReply.of(refusal).encode()
+        self._desk.batch.answers.append(
+            Outbound(Stream.ERRORS, inbound.sender, refusal.campaign, body)
+        )
+        self._monitor.refused(refusal, inbound.sender)
 
     async def _commit(self, started: float) -> None:
         desk, loop = self._desk, asyncio.get_running_loop()
@@ -126,3 +132,11 @@ class _ShardLoop:
         if (deadline_ms := desk.next_deadline_ms) is not None:
             delay_s = min((deadline_ms - self._now_ms()) / 1000, _SLEEP_MAX_S)
             self._alarm = loop.call_later(delay_s, self._shard.wake)
+
+
+def _read_arrival(inbound: Inbound) -> Arrival | RefusedError | None:
+    try:
+        return parse_arrival(inbound.payload) if inbound.stream is Stream.ARRIVALS else None
+    except RefusedError as refusal:
+        # A fresh one, whose traceback does not keep the parsed message alive for the whole batch.
+        return RefusedError(*refusal.args)

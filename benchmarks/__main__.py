@@ -1,0 +1,44 @@
+"""`python -m benchmarks [SECTION...]` measures speed and growth, each beside its baseline."""
+
+import asyncio
+import inspect
+from functools import partial
+from pathlib import Path
+
+import click
+
+from benchmarks import growth, live, offline
+from benchmarks.plan import Plan
+
+SECTIONS = {
+    "mqtt": partial(live.throughput_and_latency, broker="mqtt"),
+    "kafka": partial(live.throughput_and_latency, broker="kafka"),
+    "instances": live.two_instances,
+    "replay": offline.replay,
+    "smart": offline.sealed,
+    "tenfold": growth.tenfold,
+    "million-mqtt": partial(growth.million, broker="mqtt"),
+    "million-kafka": partial(growth.million, broker="kafka"),
+    "overload-mqtt": partial(growth.overload, broker="mqtt"),
+    "overload-kafka": partial(growth.overload, broker="kafka"),
+    "isolation": growth.isolation,
+}
+
+
+@click.command()
+@click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
+@click.option("--runs", type=click.IntRange(min=1), default=3, help="Report the median of these.")
+@click.option("--scale", default=1.0, help="The share of the full number of arrivals.")
+@click.option(
+    "--market",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="A folder with the market for `smart`, in place of generated bus routes.",
+)
+def main(sections: tuple[str, ...], runs: int, scale: float, market: Path | None) -> None:
+    for section in sections or SECTIONS:
+        running = SECTIONS[section](Plan(runs, scale, market))
+        if inspect.iscoroutine(running):
+            asyncio.run(running)
+
+
+main()

@@ -1,0 +1,102 @@
+"""Arrivals in bulk, and a gateway that costs little beside what it measures."""
+
+import asyncio
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache
+from itertools import islice
+
+from pydantic_core import from_json, to_json
+
+from streamauction import Campaign
+from streamauction.brokers.interface import Channel, Outbound
+from streamauction.messages.streams import Stream
+from streamauction.replay.generate import city
+
+_ROUTES = 20_000
+_CHUNK = 500
+_SILENCE_S = 120
+
+
+@cache
+def _city(tasks: int) -> tuple[Campaign, list[bytes]]:
+    terms, arrivals = city(seed=3, arrivals=_ROUTES, cells=tasks)
+    return terms, [to_json(arrival, include={"bid", "tasks"})[1:] for arrival in arrivals]
+
+
+@dataclass(frozen=True)
+class Load:
+    """Trips of about 18 cells through a generated city, dealt out to the campaigns in turn."""
+
+    name: str
+    arrivals: int
+    campaigns: int = 1
+    tasks: int = 1200
+    mechanisms: tuple[str, ...] = ("online-smart",)
+
+    def terms(self) -> Iterator[Campaign]:
+        for number in range(self.campaigns):
+            yield _city(self.tasks)[0].model_copy(
+                update={
+                    "campaign": f"{self.name}-{number}",
+                    "mechanism": self.mechanisms[number % len(self.mechanisms)],
+                    "expected_arrivals": self.arrivals // self.campaigns,
+                }
+            )
+
+    def messages(self) -> Iterator[Outbound]:
+        offers = _city(self.tasks)[1]
+        for number in range(self.arrivals):
+            turn, campaign = divmod(number, self.campaigns)
+            name, offer = f"{self.name}-{campaign}", offers[(turn + 997 * campaign) % _ROUTES]
+            body = b'{"campaign":"%b","user":"u%d",%b' % (name.encode(), number, offer)
+            yield Outbound(Stream.ARRIVALS, "bench", name, body)
+
+
+async def pump(channel: Channel, load: Load, window: int) -> float:
+    """Decisions a second, with up to `window` arrivals unanswered."""
+    messages, answered, progress = load.messages(), 0, asyncio.Event()
+    _city(load.tasks)
+
+    async def send() -> None:
+        sent = 0
+        while chunk := list(islice(messages, _CHUNK)):
+            while sent + len(chunk) - answered > window:
+                progress.clear()
+                await progress.wait()
+            await channel.send(chunk)
+            sent += len(chunk)
+
+    started = time.perf_counter()
+    async with asyncio.TaskGroup() as group:
+        group.create_task(send())
+        while answered < load.arrivals:
+            answered += len(await asyncio.wait_for(channel.receive(), _SILENCE_S))
+            progress.set()
+    return load.arrivals / (time.perf_counter() - started)
+
+
+async def latencies_s(channel: Channel, messages: Iterable[Outbound], rate: float) -> list[float]:
+    """From each arrival to its decision, sent at a steady rate whatever comes back."""
+    due = {from_json(message.body)["user"]: message for message in messages}
+    sent_at: dict[str, float] = {}
+    latencies = []
+    async with asyncio.TaskGroup() as group:
+
+        async def send() -> None:
+            started = time.perf_counter()
+            for number, (user, message) in enumerate(due.items()):
+                await asyncio.sleep(started + number / rate - time.perf_counter())
+                sent_at[user] = time.perf_counter()
+                await channel.send([message])
+
+        group.create_task(send())
+        while len(latencies) < len(due):
+            for reply in await asyncio.wait_for(channel.receive(), _SILENCE_S):
+                latencies.append(time.perf_counter() - sent_at[from_json(reply.payload)["user"]])
+    return latencies
+
+
+def p99(samples: list[float]) -> float:
+    return sorted(samples)[int(0.99 * (len(samples) - 1))]

@@ -1,0 +1,108 @@
+"""Real brokers on loopback, and the programs that are measured on them."""
+
+import asyncio
+import subprocess
+import sys
+from collections.abc import AsyncIterator, Iterator
+from contextlib import (
+    AbstractAsyncContextManager,
+    AsyncExitStack,
+    asynccontextmanager,
+    contextmanager,
+)
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from uuid import uuid4
+
+from aiokafka.admin import AIOKafkaAdminClient, NewTopic
+
+from benchmarks.load import Load
+from streamauction.brokers.interface import Channel, Outbound
+from streamauction.brokers.registry import broker_for
+from streamauction.brokers.settings import BrokerSettings, hosts_of
+from streamauction.messages.control import Command
+from streamauction.messages.streams import Stream
+from tests.support.kafka import KafkaNode
+from tests.support.mosquitto import ROOMY, Mosquitto
+from tests.support.service import Service
+
+_RELAY_PARTITIONS = 4
+
+
+@dataclass(frozen=True)
+class Stage:
+    url: str
+    folder: Path
+
+    @property
+    def window(self) -> int:
+        """Enough unanswered arrivals to keep any contender busy."""
+        return 20_000 if self.url.startswith("kafka") else 3000
+
+
+@contextmanager
+def stage_on(broker: str) -> Iterator[Stage]:
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        with KafkaNode(folder) if broker == "kafka" else Mosquitto(folder, *ROOMY) as running:
+            yield Stage(running.url, folder)
+
+
+@dataclass(frozen=True)
+class Contender:
+    settings: BrokerSettings
+    channel: Channel
+    services: list[Service]
+    """Empty for a relay."""
+
+    async def open(self, load: Load) -> None:
+        if not self.services:
+            return
+        async with broker_for(self.settings).channel({Stream.RESULTS: load.name}) as channel:
+            for terms in load.terms():
+                body = Command(action="open", terms=terms).encode()
+                await channel.send([Outbound(Stream.CONTROL, load.name, terms.campaign, body)])
+            opened = 0
+            while opened < load.campaigns:
+                opened += len(await channel.receive())
+
+
+@asynccontextmanager
+async def ours(stage: Stage, instances: int = 1) -> AsyncIterator[Contender]:
+    settings = BrokerSettings(stage.url, prefix=f"b{uuid4().hex[:8]}")
+    arguments = ["--broker", stage.url, "--prefix", settings.prefix]
+    async with AsyncExitStack() as stack:
+        services = [
+            stack.enter_context(Service(stage.folder / f"{settings.prefix}-{n}", *arguments))
+            for n in range(instances)
+        ]
+        channel = await stack.enter_async_context(_decisions(settings))
+        yield Contender(settings, channel, services)
+
+
+@asynccontextmanager
+async def baseline(stage: Stage, module: str, *options: str) -> AsyncIterator[Contender]:
+    settings = BrokerSettings(stage.url, prefix=f"b{uuid4().hex[:8]}")
+    ((host, port),) = hosts_of(settings)
+    if stage.url.startswith("kafka"):
+        admin = AIOKafkaAdminClient(bootstrap_servers=f"{host}:{port}")
+        await admin.start()
+        names = (f"{settings.prefix}.{stream}" for stream in (Stream.ARRIVALS, Stream.DECISIONS))
+        await admin.create_topics([NewTopic(name, _RELAY_PARTITIONS, 1) for name in names])
+        await admin.close()
+    command = ["-m", f"benchmarks.baselines.{module}", host, str(port), settings.prefix, *options]
+    process = await asyncio.create_subprocess_exec(sys.executable, *command, stdout=subprocess.PIPE)
+    try:
+        if not await process.stdout.readline():
+            raise SystemExit(f"{module} did not start; install the `benchmarks` extra")
+        async with _decisions(settings) as channel:
+            yield Contender(settings, channel, [])
+    finally:
+        if process.returncode is None:
+            process.kill()
+        await process.wait()
+
+
+def _decisions(settings: BrokerSettings) -> AbstractAsyncContextManager[Channel]:
+    return broker_for(settings).channel({Stream.DECISIONS: None})
