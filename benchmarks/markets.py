@@ -111,6 +111,10 @@ KINDS: dict[str, Callable[[int], Market]] = {
 }
 
 
+def shuffled(market: Market, seed: int) -> Market:
+    return replace(market, bids=Random(seed).sample(market.bids, len(market.bids)))
+
+
 def misjudged(market: Market, factor: float) -> Market:
     """The operator expects `factor` times as many arrivals as come."""
     return replace(market, expected_arrivals=round(len(market.bids) * factor), observe=None)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks.markets import KINDS, Market, drifting, misjudged, polluted, read_market
+from benchmarks.markets import KINDS, Market, drifting, misjudged, polluted, read_market, shuffled
 from streamauction.mechanisms.ceiling import ceiling
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.mechanisms.rule import Terms
@@ -17,6 +17,7 @@ from streamauction.mechanisms.valuation import Sums
 MUST_REACH = {"small": 0.88, "porto": 0.79, "austin": 0.88, "scp41": 0.79, "large": 0.99}
 
 TROUBLES: dict[str, Callable[[Market], Market]] = {
+    "30% too many expected": partial(misjudged, factor=1.3),
     "3 times too many expected": partial(misjudged, factor=3),
     "3 times too few expected": partial(misjudged, factor=1 / 3),
     "no number expected": lambda market: replace(
@@ -82,11 +83,16 @@ def _row(label: str, cells: Sequence[str]) -> None:
     click.echo(f"{label:28}" + "".join(f"{cell:>20}" for cell in cells))
 
 
-def _show_shares(groups: dict[str, list[Market]]) -> bool:
+def _show_shares(groups: dict[str, list[Market]], count: int) -> bool:
     _row("Share of the ceiling", list(groups))
     for mechanism in ("online-smart", "half-marginal", "adaptive"):
         shares = {name: share(mechanism, markets) for name, markets in groups.items()}
         _row(mechanism, [f"{value:.3f}" for value in shares.values()])
+    reordered = [
+        [shuffled(market, seed) for market in markets for seed in range(count // len(markets) or 1)]
+        for markets in groups.values()
+    ]
+    _row("adaptive, shuffled", [f"{share('adaptive', markets):.3f}" for markets in reordered])
     met = {name: shares[name] >= MUST_REACH[name] for name in groups if name in MUST_REACH}
     if met:
         marks = {
@@ -126,14 +132,14 @@ def _show_budgets(groups: dict[str, list[Market]]) -> None:
 
 @click.command()
 @click.argument("folders", nargs=-1, type=click.Path(exists=True, file_okay=False, path_type=Path))
-@click.option("--quick", is_flag=True, help="One generated market of each kind, in place of 20.")
+@click.option("--quick", is_flag=True, help="One generated market or shuffle each, not 20.")
 def main(folders: tuple[Path, ...], quick: bool) -> None:
     """Measure on the markets in FOLDERS, or else on generated ones. Fails on a missed target."""
+    count = 1 if quick else 20
     groups = {folder.resolve().name: read_markets(folder) for folder in folders} or {
-        name: [_bounded(kind(seed)) for seed in range(1 if quick else 20)]
-        for name, kind in KINDS.items()
+        name: [_bounded(kind(seed)) for seed in range(count)] for name, kind in KINDS.items()
     }
-    met = _show_shares(groups)
+    met = _show_shares(groups, count)
     _show_troubles(groups)
     _show_budgets(groups)
     sys.exit(0 if met else 1)

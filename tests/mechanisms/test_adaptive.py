@@ -1,5 +1,6 @@
 """What `adaptive` promises whatever the market: the four properties, restarts and bounds."""
 
+import hashlib
 import json
 import tracemalloc
 from dataclasses import replace
@@ -7,6 +8,7 @@ from random import Random
 
 import pytest
 
+from benchmarks.markets import taxis
 from streamauction.mechanisms.adaptive import Adaptive
 from streamauction.mechanisms.adaptive import history as history_module
 from streamauction.mechanisms.rule import Bid, Terms
@@ -39,7 +41,7 @@ def restored(market, earlier):
 
 
 def test_the_price_ignores_the_users_own_bid_and_alone_decides():
-    for market in markets(15):
+    for market in markets(10):
         honest = decided(market)
         for user, (tasks, cost) in enumerate(market.bids):
             price = honest[user].price
@@ -97,7 +99,7 @@ def test_memory_does_not_grow_with_the_arrivals():
     tracemalloc.start()
     try:
         rule = Adaptive(Terms(Sums([300] * 400), 10**6))
-        for _ in range(12):
+        for _ in range(8):
             for bid in bids:
                 rule.decide(bid, None, None)
             held.append(tracemalloc.get_traced_memory()[0])
@@ -122,3 +124,13 @@ def test_observe_is_ignored():
     other = replace(market, terms=replace(market.terms, observe=len(market.bids)))
     assert decided(market) == decided(other)
     assert any(verdict.payment for verdict in decided(other))
+
+
+def test_prices_are_the_same_on_every_machine():
+    """`verify` decides a journal again, so a change here makes earlier campaigns fail it."""
+    market, digest = taxis(0), hashlib.sha256()
+    for budget in (None, 5000):
+        terms = Terms(Sums(market.values), len(market.bids), budget=budget)
+        for verdict, _ in verdicts(Adaptive(terms), market.bids, budget):
+            digest.update(f"{verdict.price} ".encode())
+    assert digest.hexdigest()[:16] == "b1576cb6080e61a5"

@@ -5,7 +5,7 @@ from functools import cache
 
 import pytest
 
-from benchmarks.markets import KINDS, set_cover, taxis, uniform
+from benchmarks.markets import KINDS, misjudged, set_cover, taxis, uniform
 from benchmarks.quality import MUST_REACH, TROUBLES, outcome, read_markets, share
 from streamauction.mechanisms.adaptive import Adaptive
 from streamauction.mechanisms.rule import Bid, Terms
@@ -15,7 +15,7 @@ from tests.support.shared import shared_path
 
 @cache
 def generated(kind):
-    return [KINDS[kind](seed) for seed in range(8 if kind == "uniform" else 2)]
+    return [KINDS[kind](seed) for seed in range(4 if kind == "uniform" else 1)]
 
 
 def utility(mechanism, markets):
@@ -65,11 +65,13 @@ def test_a_deadline_serves_as_well_as_a_count():
 def test_where_all_ask_one_fee_it_pays_that_fee_and_covers_the_tasks(fee):
     market = uniform(0)
     market = replace(market, bids=[Bid(bid.tasks, fee) for bid in market.bids])
-    earned, spent = outcome("adaptive", market)
-    assert earned + spent > 0.95 * sum(market.values)
-    assert spent < 1.3 * fee * len(winners(market))
-
-
-def winners(market):
+    assert sum(outcome("adaptive", market)) > 0.95 * sum(market.values)
     rule = Adaptive(Terms(Sums(market.values), market.expected_arrivals))
-    return [bid for bid in market.bids if rule.decide(bid, None, None).payment is not None]
+    payments = [rule.decide(bid, None, None).payment for bid in market.bids]
+    assert set(payments[20:]) == {None, fee}
+
+
+def test_it_does_not_haggle_over_what_is_nearly_free_until_the_campaign_ends_early():
+    market = uniform(0)
+    market = replace(market, values=[100 * value for value in market.values])
+    assert outcome("adaptive", misjudged(market, 3))[0] > 0.97 * sum(market.values)

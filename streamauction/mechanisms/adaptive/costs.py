@@ -18,10 +18,9 @@ _PRIOR_SPREAD, _PRIOR_SPREAD_BIDS = OCTAVE, 3
 _PRIOR_TAIL, _PRIOR_TAIL_BIDS = 14, 10
 
 _BLUR = 1.5
-_ABSURD_SPREADS, _ABSURD_NOTCHES = 8, 7 * OCTAVE
 _BIDS_ON_A_FLOOR = 4
-_DRIFT = 3
-_CAP = 2
+_ABSURD_SPREADS, _ABSURD_NOTCHES = 8, 7 * OCTAVE
+"""A bid that is lower than usual by either of these says nothing about the bids to come."""
 
 
 class Costs(NamedTuple):
@@ -74,7 +73,7 @@ def _drift(deviations: Floats, spread: float) -> float:
     """How far the latest bids lie from the rest, less what chance could explain."""
     latest = _latest_quarter(deviations)
     shift, _ = _middle_and_spread(latest)
-    by_chance = _DRIFT * spread / sqrt(len(latest))
+    by_chance = 3 * spread / sqrt(len(latest))
     return shift - min(max(shift, -by_chance), by_chance)
 
 
@@ -89,7 +88,7 @@ def _chances(deviations: Floats) -> Floats:
     # Bargains that have stopped coming are not worth waiting for.
     latest = _latest_quarter(places)
     lately = _blurred_shares(latest, width) * len(latest)
-    at_most = (lately + _CAP * np.sqrt(lately) + _CAP / 2) / len(latest)
+    at_most = (lately + 2 * np.sqrt(lately) + 1) / len(latest)
     chances: Floats = np.minimum(_blurred_shares(places, width), at_most)
 
     # Where the lowest bids crowd together there is a floor, and the blur must not hide it.

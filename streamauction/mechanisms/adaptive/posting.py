@@ -25,8 +25,11 @@ _CROWD_DISCOUNT = 0.25
 """That lead shrinks as scattered bundles grow, because large ones are all alike."""
 _THRIFT_SCALE = 1.5
 
-_HORIZON_WHEN_UNKNOWN = 50
+_RISK_OF_EARLY_END = 0.08
+_RISK_WITH_NO_HORIZON = 0.5
+_FIRST_GUESS_OF_ARRIVALS = 200
 _OVERRUN_SHARE = 0.5
+"""Past the expected number, this share of the excess is taken to be still to come."""
 
 
 class Adaptive(OnlineRule):
@@ -40,8 +43,9 @@ class Adaptive(OnlineRule):
         self._budget = terms.budget
         self._coverage = valuation.coverage()
         self._history = History(task_count)
-        has_values = isinstance(valuation, Sums | CappedSums)
-        self._weights = valuation.values if has_values else [1] * task_count
+        self._weights = (
+            valuation.values if isinstance(valuation, Sums | CappedSums) else [1] * task_count
+        )
         self._total_value = valuation.value(tuple(range(task_count)))
         self._open_count = task_count
 
@@ -83,41 +87,44 @@ class Adaptive(OnlineRule):
         level, slope, _, unit = survey.costs
         typical_notch = round(level + slope * notch_of(len(tasks)))
         worth_notch = notch_of(worth * thrift) - typical_notch
-        share = self._share_at_stake(survey, tasks, worth_notch, open_value * thrift, to_come)
+        blind = self._expected_arrivals is None and elapsed is None
+        share = survey.waiting.share_at_stake(
+            self._later_worth_notch(survey, worth_notch, open_value * thrift),
+            self._prospects(survey, tasks, to_come),
+            _RISK_WITH_NO_HORIZON if blind else _RISK_OF_EARLY_END,
+        )
         price_notch = typical_notch + survey.waiting.price(worth_notch + notch_of(share))
         price = int(number_at(price_notch) * HALF_A_NOTCH)
         # Paying more than a round amount wins nobody, where everybody bids round amounts.
         return (price if price < limit else limit) // unit * unit
 
-    def _share_at_stake(
-        self, survey: Survey, tasks: Tasks, worth_notch: int, open_value: float, to_come: float
-    ) -> float:
-        """The share of these tasks' worth that waiting would lose, in payments or for good."""
-        history, holders, weights = self._history, self._coverage.holders, self._weights
-        times_offered = history.times_offered
-        weight_by_times: dict[int, int] = {}
-        for task in tasks:
-            if not holders[task]:
-                times = times_offered[task]
-                weight_by_times[times] = weight_by_times.get(times, 0) + weights[task]
+    def _later_worth_notch(self, survey: Survey, worth_notch: int, open_value: float) -> int:
+        """The worth, over its typical bid, of a bundle in which these tasks would come again.
 
-        # A task will come again with its present company if users follow routes, and with a
-        # random draw of the open tasks if they do not.
-        routed = survey.unevenness
-        company = 1 + (survey.bundle_size - 1) * self._open_count / len(holders)
-        drawn_notch = notch_of(open_value / self._open_count * company) - survey.bundle_cost_notch
-        later_notch = round(
+        Where users follow routes, it is partly like the present one. Where they do not, it is a
+        random draw of the open tasks.
+        """
+        routed, open_count = survey.unevenness, self._open_count
+        company = 1 + (survey.bundle_size - 1) * open_count / len(self._weights)
+        drawn_notch = notch_of(open_value / open_count * company) - survey.bundle_cost_notch
+        return round(
             drawn_notch
             + routed * ((worth_notch - drawn_notch) / 2 + _ROUTE_BONUS_NOTCHES)
             + (1 - routed) * (_SCATTER_BONUS_NOTCHES - _CROWD_DISCOUNT * notch_of(company))
         )
 
+    def _prospects(self, survey: Survey, tasks: Tasks, to_come: float) -> list[tuple[int, float]]:
+        """Each open task's weight, and how many offers of it are to come."""
+        history, holders, weights = self._history, self._coverage.holders, self._weights
+        times_offered, routed = history.times_offered, survey.unevenness
         useful = _USEFUL_SHARE * to_come
         for_each_time = useful * routed / (history.arrivals + _PRIOR_ARRIVALS)
         for_any_task = useful * (1 - routed) * survey.mean_rate + for_each_time * _PRIOR_OFFERS
-        return survey.waiting.share_at_stake(
-            later_notch, weight_by_times, for_any_task, for_each_time
-        )
+        return [
+            (weights[task], for_any_task + for_each_time * times_offered[task])
+            for task in tasks
+            if not holders[task]
+        ]
 
     def _arrivals_to_come(self, elapsed: float | None) -> float:
         """At least 1, because the last arrival expected may not be the last."""
@@ -126,7 +133,7 @@ class Adaptive(OnlineRule):
             left = self._expected_arrivals - seen
             return left if left > 0 else 1 - left * _OVERRUN_SHARE
         if elapsed is None:
-            return seen + _HORIZON_WHEN_UNKNOWN
+            return 2 * seen + _FIRST_GUESS_OF_ARRIVALS
         # An arrival at the very opening must not promise an endless stream.
         elapsed = min(max(elapsed, 0), 1)
         return 1 + (seen + 1) * (1 - elapsed) / (elapsed + 0.01)

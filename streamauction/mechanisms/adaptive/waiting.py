@@ -27,6 +27,7 @@ class Waiting:
         best = savings.argmax(axis=1)
         self._price_notches: list[int] = (best + LOWEST_NOTCH).tolist()
         saving = np.maximum(savings[np.arange(len(best)), best], _SAVING_MIN)
+        self._savings: list[float] = saving.tolist()
         offers_a_notch = _STEPS / np.sqrt(saving[1:] * saving[:-1])
         # How many offers bring the highest stake down to each lower one, and to halfway between.
         offers = np.concatenate([[0], np.cumsum(offers_a_notch[::-1])])
@@ -34,18 +35,25 @@ class Waiting:
         self._halfway: list[float] = ((offers[1:] + offers[:-1]) / 2).tolist()
 
     def share_at_stake(
-        self, worth_notch: int, weight_by_times: dict[int, int], base: float, each_time: float
+        self, worth_notch: int, prospects: list[tuple[int, float]], risk: float
     ) -> float:
-        """The mean share of their worth that is at stake for tasks in bundles of this worth.
+        """The weighted mean share at stake in tasks that come in bundles of this worth.
 
-        A task that has been offered so many `times` has `base + each_time * times` offers to come.
+        Each prospect is a task's weight and its offers to come. `risk` is the chance that the
+        offers stop before their time.
         """
-        halfway, start = self._halfway, self._offers[_place(worth_notch)] + base
-        at_stake, whole = 0.0, 0
-        for times, weight in weight_by_times.items():
-            at_stake += weight * _FALLING_STAKES[bisect_left(halfway, start + each_time * times)]
+        halfway, start = self._halfway, self._offers[_place(worth_notch)]
+        stake = offers = whole = 0.0
+        for weight, more in prospects:
+            stake += weight * _FALLING_STAKES[bisect_left(halfway, start + more)]
+            offers += weight * more
             whole += weight
-        share = at_stake / whole / number_at(worth_notch)
+        # Waiting must save at least as much at each offer as it risks.
+        worth = number_at(worth_notch)
+        risked = risk * worth / (1 + offers / whole)
+        least = _STAKES[bisect_left(self._savings, risked, 0, _LAST)]
+        stake /= whole
+        share = (stake if stake > least else least) / worth
         return share if share < 1 else 1
 
     def price(self, stake_notch: int) -> int:
