@@ -66,6 +66,7 @@ _FIELD_FACTS: dict[str, dict[str, Schema]] = {
     "Arrival": {"route": {"items": _POINT}},
     "Campaign": {
         "tasks": {"minProperties": 1, "maxProperties": limits.CAMPAIGN_TASKS_MAX, **_NAMES},
+        "currency": {"pattern": "^[A-Za-z0-9]{2,12}$"},
         "groups": _NAMES,
         "mechanism": {"enum": list(MECHANISMS)},
     },

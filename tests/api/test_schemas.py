@@ -11,7 +11,7 @@ from streamauction.messages.parsing import parse
 from streamauction.messages.replies import DecisionEncoder
 from tests.api.published import validator_of
 
-TERMS = {"campaign": "c", "currency": "EUR", "observe": 1, "tasks": {"a": "1"}}
+TERMS = {"campaign": "c", "currency": "EUR", "decimals": 2, "observe": 1, "tasks": {"a": "1"}}
 ARRIVAL = {"campaign": "c", "user": "u", "bid": "1"}
 INPUTS = [
     ("arrival", Arrival, ARRIVAL),
@@ -28,8 +28,8 @@ VALUES = [
     *({"g": {"tasks": ["a"], "cap": 1}}, {"g": {"tasks": ["a"], "cap": 1, "other": 1}}),
     *("2027-01-31T18:00:00Z", *MECHANISMS),
 ]
-# Times are read in more spellings than the schemas ask for, and a currency is looked up in a table.
-UNCHECKED = {"time", "opens_at", "observe_until", "closes_at", "currency"}
+# Times are read in more spellings than the schemas ask for.
+UNCHECKED = {"time", "opens_at", "observe_until", "closes_at"}
 
 
 def is_taken(model, message):
