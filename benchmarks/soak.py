@@ -53,8 +53,8 @@ async def soak(stage: Stage, arrivals: int, campaigns: int, kills: int, seed: in
         )
         await _compare_with_offline(contender, load, answers)
     return (
-        f"{arrivals:,} arrivals, {campaigns} campaigns, {kills} kills in {seconds:.0f} s: none lost, "
-        f"none changed, no gap, payments as offline; {repeats:,} identical repeats"
+        f"{arrivals:,} arrivals, {campaigns} campaigns, {kills} kills in {seconds:.0f} s: "
+        f"none lost, none changed, no gap, payments as offline; {repeats:,} identical repeats"
     )
 
 

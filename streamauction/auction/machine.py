@@ -97,7 +97,7 @@ class Machine:
         if treatment is Treatment.REFUSE:
             opens = format_ms(standing.opens_ms or 0)
             raise self._refusal("not_open", f"the campaign opens at {opens}", user)
-        tasks = bidding.market.numbered(names) if bidding else ()
+        tasks = bidding.market.numbered_in_order(names) if bidding else ()
         offer = (user, gateway, bid, tasks, fingerprint)
         if bidding and (treatment is Treatment.HOLD or bidding.held):
             if len(bidding.held) >= SEALED_BIDS_MAX:

@@ -40,9 +40,14 @@ class Market:
 
     def numbered(self, names: Iterable[str]) -> Tasks:
         """The campaign's own tasks among these."""
-        numbers = set(map(self._numbers.get, names))
-        numbers.discard(None)
-        return tuple(sorted(numbers))  # type: ignore[arg-type]
+        return self.numbered_in_order(sorted(set(names)))
+
+    def numbered_in_order(self, names: list[str]) -> Tasks:
+        """The same, for names that are already distinct and sorted."""
+        try:
+            return tuple(map(self._numbers.__getitem__, names))
+        except KeyError:
+            return tuple([self._numbers[name] for name in names if name in self._numbers])
 
     def _sums_of(self, campaign: Campaign) -> Valuation:
         values = [to_minor(campaign.tasks[name], self.decimals) for name in self.task_names]
@@ -63,24 +68,24 @@ class Market:
 
 
 def offer_of(arrival: Arrival, decimals: int, resolution: int | None) -> tuple[int, list[str]]:
-    """An arrival's bid in minor units, and the names of the tasks that it offers."""
+    """An arrival's bid in minor units, and the distinct, sorted names of the tasks offered."""
     bid = to_minor(arrival.bid, decimals)
     if bid > AMOUNT_MINOR_MAX:
         raise _refusal(arrival, "malformed", "bid: is larger than 10^15 minor units")
     if arrival.tasks is not None:
-        return bid, arrival.tasks
+        return bid, sorted(set(arrival.tasks))
     if resolution is None:
         raise _refusal(arrival, "malformed", "route: the campaign's tasks are not H3 cells")
     cells = route_cells(arrival.route or [], resolution, ARRIVAL_TASKS_MAX)
     if cells is None:
         raise _refusal(arrival, "too_large", f"route: crosses over {ARRIVAL_TASKS_MAX:,} cells")
-    return bid, cells
+    return bid, sorted(set(cells))
 
 
 def fingerprint_of(bid: int, tasks: list[str]) -> int:
-    """Equal for the same bid and set of tasks. It outlives the campaign's task numbers."""
+    """Equal for equal results of `offer_of`. It outlives the campaign's task numbers."""
     # UTF-8 never holds the byte 0xFF, so no name can pass for two.
-    joined = b"\xff".join(map(str.encode, [str(bid), *sorted(set(tasks))]))
+    joined = b"\xff".join(map(str.encode, [str(bid), *tasks]))
     return int.from_bytes(blake2b(joined, digest_size=8).digest(), signed=True)
 
 

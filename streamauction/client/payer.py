@@ -8,7 +8,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, TypeAdapter, ValidationError
 
-from streamauction.brokers.interface import BrokerAwayError, Channel, Outbound
+from streamauction.brokers.interface import BrokerAwayError, BrokerError, Channel, Outbound
 from streamauction.brokers.settings import BrokerSettings
 from streamauction.client.connecting import broker_at, checked_name
 from streamauction.errors import StreamAuctionError
@@ -50,6 +50,7 @@ class Payer:
         self._asked: dict[str, float] = {}
         self._stuck_since: dict[str, float] = {}
         self._poll_at = 0.0
+        self._asking: asyncio.Task[BrokerError | None] | None = None
 
     async def __aenter__(self) -> Self:
         listen: dict[Stream, str | None] = {Stream.DECISIONS: None, Stream.SUMMARIES: None}
@@ -61,6 +62,9 @@ class Payer:
 
     async def __aexit__(self, *_: object) -> None:
         self._channel = None
+        asking, self._asking = self._asking, None
+        if asking:
+            asking.cancel()
         await self._stack.aclose()
 
     def __aiter__(self) -> Self:
@@ -77,9 +81,13 @@ class Payer:
         now = asyncio.get_running_loop().time()
         if self._broker.keeps_decisions:
             self._refuse_lasting_gaps(now)
-        elif requests := self._requests_due(now):
-            with suppress(BrokerAwayError):
-                await channel.send([Outbound(Stream.RESEND, self._name, None, r) for r in requests])
+        elif self._asking is None or self._asking.done():
+            asked, self._asking = self._asking, None
+            if asked and (refusal := asked.result()):
+                raise refusal
+            if requests := self._requests_due(now):
+                # Not awaited, as the broker's confirmation may stand behind unread decisions.
+                self._asking = asyncio.ensure_future(self._ask(channel, requests))
         with suppress(TimeoutError):
             async with asyncio.timeout(_ASK_AGAIN_S / 2):
                 messages = await channel.receive()
@@ -88,6 +96,14 @@ class Payer:
             for message in messages:
                 with suppress(ValidationError):
                     self._hear(_read(message.payload))
+
+    async def _ask(self, channel: Channel, requests: list[bytes]) -> BrokerError | None:
+        try:
+            with suppress(BrokerAwayError):
+                await channel.send([Outbound(Stream.RESEND, self._name, None, r) for r in requests])
+        except BrokerError as refusal:
+            return refusal
+        return None
 
     def _hear(self, heard: _Heard) -> None:
         if isinstance(heard, Summary):
