@@ -1,3 +1,3 @@
-from streamauction.cli.main import main
+from streamauction.cli.main import run_as_process
 
-main(prog_name="streamauction")
+run_as_process()

@@ -2,6 +2,8 @@
 
 import os
 import sys
+import threading
+from contextlib import suppress
 from importlib import import_module
 
 import click
@@ -11,7 +13,7 @@ from streamauction.printable import printable
 
 # The summaries stand here so that `--help` imports no command.
 _COMMANDS = {
-    "demo": ("demo", "Run a broker, the auctioneer, a gateway and a payer on a sample."),
+    "demo": ("demo", "Run broker, auctioneer, gateway and payer on a sample."),
     "serve": ("serve", "Run the auctioneer."),
     "campaign": ("campaign", "Open, close, list or show campaigns on a running auctioneer."),
     "replay": ("replay", "Decide a trace offline, or feed it to a live auctioneer."),
@@ -20,7 +22,7 @@ _COMMANDS = {
     "import": ("import_tracks", "Turn GPS tracks into a campaign and a trace."),
     "ledger": ("ledger", "Export decisions, or totals by payee."),
     "explain": ("explain", "Say why a user won or lost, and at what price."),
-    "verify": ("verify", "Recompute campaigns from the journal and confirm every decision."),
+    "verify": ("verify", "Recompute the journal and confirm every decision."),
     "backup": ("backup", "Copy the journal while the auctioneer runs."),
     "compare": ("compare", "Run every mechanism on a trace, side by side."),
     "audit": ("audit", "Check a mechanism's four properties on a trace."),
@@ -74,3 +76,16 @@ def _read_options_from_environment(command: click.Command) -> None:
 @click.version_option(package_name="streamauction")
 def main() -> None:
     """A durable, truthful auctioneer for crowd-sensing, on MQTT or Kafka."""
+
+
+def run_as_process() -> None:
+    try:
+        main(prog_name="streamauction")
+    except SystemExit as ending:
+        # Python aborts if it shuts down around a thread that is reading a pipe or in the solver.
+        if any(thread.daemon for thread in threading.enumerate()):
+            for stream in (sys.stdout, sys.stderr):
+                with suppress(OSError):
+                    stream.flush()
+            os._exit(int(ending.code or 0))
+        raise

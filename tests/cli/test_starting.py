@@ -71,3 +71,12 @@ def test_a_campaign_that_needs_an_absent_extra_names_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "highspy", None)
     trace = ROOT / "replay/walkthrough/arrivals.jsonl"
     assert "[analysis]" in invoke("replay", trace, "--mechanism", "vcg", status=1).stderr
+
+
+def test_a_command_that_leaves_a_thread_behind_still_ends_with_its_own_status(mosquitto):
+    command = [*COMMAND, "replay", "-", "--to", mosquitto.url, "--timeout", "0.3"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as reading:
+        reading.stdin.write(b'{"campaign": "c", "user": "u", "bid": 1, "tasks": []}\n')
+        reading.stdin.flush()
+        assert reading.wait(60) == 1
+        assert b"no answer" in reading.stderr.read()
