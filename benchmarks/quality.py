@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import lt
 from pathlib import Path
 
 import click
@@ -104,14 +105,14 @@ def _show_shares(groups: dict[str, list[Market]], count: int) -> bool:
 
 def _show_troubles(groups: dict[str, list[Market]]) -> None:
     """Shares are of the untroubled ceiling, so absurdly low bids can lift one above 1."""
-    _row("\nadaptive / online-smart", [])
+    _row("\nadaptive / online-smart (markets where online-smart earned more)", [])
     for label, trouble in TROUBLES.items():
         cells = []
         for markets in groups.values():
-            troubled = [replace(trouble(market), ceiling=market.ceiling) for market in markets]
-            cells.append(
-                f"{share('adaptive', troubled):.3f} / {share('online-smart', troubled):.3f}"
-            )
+            ours = [outcome("adaptive", trouble(market))[0] for market in markets]
+            theirs = [outcome("online-smart", trouble(market))[0] for market in markets]
+            lost, bound = sum(map(lt, ours, theirs)), _bound(markets)
+            cells.append(f"{sum(ours) / bound:.3f} / {sum(theirs) / bound:.3f} ({lost})")
         _row(label, cells)
 
 

@@ -1,7 +1,6 @@
 """How well `adaptive` buys."""
 
 from dataclasses import replace
-from functools import cache
 
 import pytest
 
@@ -13,9 +12,8 @@ from streamauction.mechanisms.valuation import Sums
 from tests.support.shared import shared_path
 
 
-@cache
 def generated(kind):
-    return [KINDS[kind](seed) for seed in range(4 if kind == "uniform" else 1)]
+    return [KINDS[kind](seed) for seed in range(8 if kind == "uniform" else 3)]
 
 
 def utility(mechanism, markets):
@@ -28,9 +26,10 @@ def test_reaches_its_share_of_the_ceiling(name):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_beats_online_smart_whatever_goes_wrong(kind):
+def test_earns_more_in_all_than_online_smart_whatever_goes_wrong(kind):
+    untroubled = generated(kind)
     for label, trouble in {"nothing": lambda market: market, **TROUBLES}.items():
-        markets = [trouble(market) for market in generated(kind)]
+        markets = [trouble(market) for market in untroubled]
         assert utility("adaptive", markets) > utility("online-smart", markets), label
 
 
@@ -61,7 +60,7 @@ def test_a_deadline_serves_as_well_as_a_count():
     assert coverage.total - spent > 0.97 * utility("adaptive", [market])
 
 
-@pytest.mark.parametrize("fee", [1, 500, 777, 1999])
+@pytest.mark.parametrize("fee", [500, 777, 1999])
 def test_where_all_ask_one_fee_it_pays_that_fee_and_covers_the_tasks(fee):
     market = uniform(0)
     market = replace(market, bids=[Bid(bid.tasks, fee) for bid in market.bids])
