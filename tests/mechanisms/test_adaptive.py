@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import pickle
 import tracemalloc
 from dataclasses import replace
 from random import Random
@@ -92,6 +93,13 @@ def test_restoring_a_long_campaign_surveys_nothing_and_changes_nothing(monkeypat
             again.restore(bid, verdict.payment, verdict.memo)
     assert [again.decide(bids[n], None, n / len(bids)) for n in range(2000, 3000)] == whole[2000:]
     assert any(verdict.payment for verdict in whole[2000:])
+
+
+def test_a_pickled_copy_decides_alike_as_the_audit_needs():
+    rule = Adaptive(Terms(Sums([300] * 400), 40))
+    for bid in stream(40):
+        twin = pickle.loads(pickle.dumps(rule))
+        assert twin.decide(bid, None, None) == rule.decide(bid, None, None)
 
 
 def test_memory_does_not_grow_with_the_arrivals():

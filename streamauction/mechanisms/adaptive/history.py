@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
 from streamauction.mechanisms.adaptive.costs import fit_costs
 from streamauction.mechanisms.adaptive.notches import notch_of
@@ -46,8 +46,8 @@ class History:
         self.arrivals = 0
         self.times_offered = [0] * task_count
         self.tasks_seen = 0
-        self.survey: Callable[[], Survey | None] = lambda: None
-        """The latest survey. It is worked out on first use, so restoring never pays for one."""
+        self._survey: Survey | None = None
+        self._due_survey: Callable[[], Survey] | None = None
         self._bids = self._offers = self._repeats = self._squared_sizes = 0
         self._sizes: deque[int] = deque(maxlen=_BIDS_KEPT)
         self._amounts: deque[int] = deque(maxlen=_BIDS_KEPT)
@@ -74,7 +74,13 @@ class History:
         self._bids += 1
         if self._bids == self._next_survey:
             self._next_survey += min(1 + self._bids // 10, _BIDS_BETWEEN_SURVEYS_MAX)
-            self.survey = cache(self._survey_of_now())
+            self._due_survey = self._survey_of_now()
+
+    def survey(self) -> Survey | None:
+        """The latest survey. It is worked out on first use, so restoring never pays for one."""
+        if self._due_survey is not None:
+            self._survey, self._due_survey = self._due_survey(), None
+        return self._survey
 
     def _survey_of_now(self) -> Callable[[], Survey]:
         return partial(
