@@ -62,6 +62,16 @@ class AiomqttLink(Link):
                 return False
             await entering
             return True
+        except asyncio.CancelledError:
+            # aiomqtt connects in a thread, which cannot be cancelled and would outlive `close`.
+            await asyncio.wait(
+                (entering, hanging_up),
+                timeout=_CLOSE_TIMEOUT_S,
+                return_when=asyncio.FIRST_COMPLETED,
+            )
+            if entering.done() and not entering.cancelled():
+                entering.exception()
+            raise
         finally:
             entering.cancel()
             hanging_up.cancel()
@@ -115,7 +125,11 @@ class AiomqttLink(Link):
                         await self._client.__aexit__(None, None, None)
         finally:
             self.lost.set()
-            self._paho._sock_close()
+            paho = self._paho
+            paho._sock_close()
+            # A thread that is still connecting must not call back into a loop that has ended.
+            paho.on_socket_open = paho.on_socket_close = None
+            paho.on_socket_register_write = paho.on_socket_unregister_write = None
 
     def _write(self, packet: bytes) -> None:
         if not self._unwritten:
