@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any
 
 from aiokafka import AIOKafkaProducer, TopicPartition
-from aiokafka.errors import KafkaError
+from aiokafka.errors import IllegalOperation
 
 from streamauction.brokers.interface import BrokerAwayError
 from streamauction.brokers.kafka.adapter import stop_producer
@@ -35,6 +35,8 @@ _BATCH_BYTES_MAX = 900_000  # Within Kafka's default limit.
 _BATCH_BYTES_MIN = 1024
 _ENVELOPE_BYTES_MAX = 4096
 _REMEMBER_S = 60.0
+# The last three are what aiokafka raises when its background task has failed the transaction.
+_FAILURES = (*NETWORK_FAILURES, IllegalOperation, AssertionError, asyncio.InvalidStateError)
 
 
 def new_drafts() -> defaultdict[tuple[str, int], list[Draft]]:
@@ -94,7 +96,7 @@ class Writer:
     async def aclose(self) -> None:
         try:
             if self._can_abort:  # Readers wait behind an open transaction.
-                with suppress(*NETWORK_FAILURES, AssertionError):
+                with suppress(*_FAILURES):
                     async with asyncio.timeout(_ABORT_TIMEOUT_S):
                         await self._producer.abort_transaction()
         finally:
@@ -131,7 +133,7 @@ class Writer:
                     sent.append(facts)
             if offsets:
                 await self._producer.send_offsets_to_transaction(dict(offsets), group)
-        except (KafkaError, AssertionError) as error:
+        except _FAILURES as error:
             failures.append((error, "write"))
         extents: dict[tuple[str, int], range] = {}
         outcomes = await asyncio.gather(*pending, return_exceptions=True)
@@ -169,6 +171,5 @@ class Writer:
 def _explained(action: str) -> Iterator[None]:
     try:
         yield
-    # aiokafka asserts when it is used after its background task has failed.
-    except (*NETWORK_FAILURES, AssertionError) as error:
+    except _FAILURES as error:
         raise failure_of(error, action) from None
