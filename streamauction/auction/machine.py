@@ -1,6 +1,6 @@
 """One campaign's state machine. Time is an input, and every change comes out as an entry."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
@@ -13,7 +13,7 @@ from streamauction.errors import RefusedError
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.mechanisms.rule import Bid, Memo, Verdict
 from streamauction.messages.arrival import Arrival
-from streamauction.messages.campaign import Campaign
+from streamauction.messages.campaign import STORED, Campaign
 from streamauction.messages.control import CampaignStatus
 from streamauction.messages.limits import SEALED_BIDS_MAX
 from streamauction.messages.moments import format_ms
@@ -21,6 +21,7 @@ from streamauction.messages.replies import DecisionEncoder
 
 Emit = Callable[[Entry], None]
 
+_new_entry = tuple.__new__  # Half the cost of the constructor, on every decision.
 _TURNED_AWAY = Verdict(payment=None, price=None, rule="closed")
 
 
@@ -33,6 +34,7 @@ class Machine:
         """None once the campaign has closed, which frees its memory."""
         self._emit = emit
         self._encoder = DecisionEncoder(standing.campaign, standing.currency, standing.decimals)
+        self._has_deadlines = (standing.observe_until_ms, standing.closes_ms) != (None, None)
         self._entries = 0
         self._now_ms = -(2**62)
 
@@ -48,19 +50,15 @@ class Machine:
         self._record("opened", now_ms, terms, asdict(self.standing))
 
     @classmethod
-    def restore(cls, entries: Iterable[Entry], emit: Emit) -> "Machine":
-        """Fold recorded entries, from `opened` or from `closed`. Nothing is decided again."""
-        remaining = iter(entries)
-        first = next(remaining)
+    def resume(cls, first: Entry, emit: Emit) -> "Machine":
+        """The machine as its `opened` or `closed` entry left it. `fold` takes the later ones."""
         market = None
         if first.kind == "opened":
-            market = Market(Campaign.model_validate_json(first.body or b""))
+            market = Market(Campaign.model_validate_json(first.body or b"", context=STORED))
         machine = cls(Standing(**first.memo), market, emit)
         machine._entries = first.number
         if first.kind == "closed":
             machine._now_ms = first.time_ms
-        for entry in remaining:
-            machine._fold(entry)
         return machine
 
     @property
@@ -91,7 +89,10 @@ class Machine:
             if earlier != fingerprint:
                 raise self._refusal("already_bid", "this user has made a different bid", user)
             return False
-        self.tick(now_ms)
+        if self._has_deadlines:
+            self.tick(now_ms)
+        elif now_ms > self._now_ms:
+            self._now_ms = now_ms
         bidding, phase = self.bidding, self.phase
         treatment = ON_ARRIVAL[phase]
         if treatment is Treatment.REFUSE:
@@ -190,7 +191,9 @@ class Machine:
         payment, price, rule, memo = verdict
         self.standing.last_seq = seq = self.standing.last_seq + 1
         body = self._encoder.encode(seq, offer[0], payment, verdict is _TURNED_AWAY)
-        self._record(kind, time_ms, body, memo, *offer, phase, rule, seq, payment, price)
+        self._entries = number = self._entries + 1
+        head = self.standing.campaign, number, kind, time_ms, body, memo
+        self._emit(_new_entry(Entry, (*head, *offer, phase, rule, seq, payment, price)))
 
     def _record(self, kind: Kind, time_ms: int, *details: Any) -> Entry:
         self._entries += 1
@@ -198,7 +201,8 @@ class Machine:
         self._emit(entry)
         return entry
 
-    def _fold(self, entry: Entry) -> None:
+    def fold(self, entry: Entry) -> None:
+        """Take on what a recorded entry did. Nothing is decided again."""
         # Recovery skips only decisions, so each missing number is one that was made.
         skipped = entry.number - self._entries - 1
         self.standing.last_seq = entry.seq or self.standing.last_seq + skipped

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from decimal import Decimal
+from functools import cached_property
 from hashlib import blake2b
 
 from streamauction.errors import RefusedError
@@ -29,7 +30,6 @@ class Market:
         self.task_names = sorted(campaign.tasks)
         """A task's number is its place here. The journal stores numbers, so the order is fixed."""
         self._numbers = {name: number for number, name in enumerate(self.task_names)}
-        self.resolution = common_resolution(self.task_names)
         self.terms = Terms(
             valuation=self._function_of(value) if value else self._sums_of(campaign),
             expected_arrivals=campaign.expected_arrivals,
@@ -37,6 +37,10 @@ class Market:
             timed_observation=campaign.observe_until is not None,
             budget=None if campaign.budget is None else to_minor(campaign.budget, self.decimals),
         )
+
+    @cached_property
+    def resolution(self) -> int | None:
+        return common_resolution(self.task_names)
 
     def numbered(self, names: Iterable[str]) -> Tasks:
         """The campaign's own tasks among these."""

@@ -6,7 +6,7 @@ from streamauction.auction.entries import Entry
 from streamauction.auction.standing import Standing
 from streamauction.errors import StreamAuctionError
 from streamauction.journal.store import Journal
-from streamauction.messages.campaign import Campaign
+from streamauction.messages.campaign import STORED, Campaign
 
 
 def opening_of(journal: Journal, campaign: str) -> Entry:
@@ -21,7 +21,7 @@ def standing_at_opening(journal: Journal, campaign: str) -> Standing:
 
 
 def terms_of(journal: Journal, campaign: str) -> Campaign:
-    return Campaign.model_validate_json(opening_of(journal, campaign).body or b"")
+    return Campaign.model_validate_json(opening_of(journal, campaign).body or b"", context=STORED)
 
 
 def decisions_of(journal: Journal, campaign: str) -> Iterator[Entry]:

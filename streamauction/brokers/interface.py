@@ -63,6 +63,8 @@ class Shard(ABC):
     journal: Journal
     partition = 0
     partitions = 1
+    batch_max = 1000
+    """A dearer commit calls for larger batches."""
     lost_announcements = False
     """Set when the broker may have lost them. The service clears it, and announces again."""
 

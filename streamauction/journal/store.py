@@ -88,7 +88,7 @@ class Journal:
         return self._entries("WHERE campaign = ? AND shapes_state ORDER BY number", campaign)
 
     def recovery(self, campaign: str) -> Iterator[Entry]:
-        """The fewest entries from which `Machine.restore` gets the campaign's present state."""
+        """The fewest entries from which a `Machine` gets the campaign's present state."""
         closed = self.milestone(campaign, "closed")
         number = 0
         for entry in [closed] if closed else self.state_entries(campaign):
@@ -164,7 +164,9 @@ class Journal:
 
 
 def _row(entry: Entry, record: bytes) -> tuple[Any, ...]:
-    return (*entry[:3], entry.user, entry.seq, int(entry.shapes_state), crc32(record), record)
+    # sqlite3 binds int and bytearray directly, but looks for an adapter for bool and bytes.
+    shapes_state = 1 if entry.shapes_state else 0
+    return (*entry[:3], entry.user, entry.seq, shapes_state, crc32(record), bytearray(record))
 
 
 @contextmanager

@@ -8,7 +8,15 @@ from decimal import Decimal
 from itertools import pairwise
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from streamauction.mechanisms.registry import DEFAULT_MECHANISM, MECHANISMS
 from streamauction.messages import limits
@@ -25,6 +33,9 @@ def _in_utc(moment: datetime) -> datetime:
     except OverflowError:
         raise ValueError("is out of range") from None
 
+
+STORED = object()
+"""The validation context of terms from the journal, which were checked when they were opened."""
 
 Deadline = Annotated[datetime, AfterValidator(_in_utc)]
 Count = Annotated[int, Field(strict=True, ge=0, le=10**12)]
@@ -109,7 +120,9 @@ class Campaign(BaseModel):
         return tasks
 
     @model_validator(mode="after")
-    def _is_consistent(self) -> Self:
+    def _is_consistent(self, info: ValidationInfo) -> Self:
+        if info.context is STORED:
+            return self
         self._check_amounts()
         self._check_groups()
         self._check_mechanism()

@@ -10,6 +10,7 @@ from streamauction.messages.limits import AMOUNT_MINOR_MAX, DECIMALS_MAX
 
 _UNSIGNED = r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 _is_decimal = re.compile(f"[+-]?{_UNSIGNED}").fullmatch
+_is_plain = re.compile(r"[0-9]{1,15}(\.[0-9]{1,15})?").fullmatch
 _TEXT_LENGTH_MAX = 1000
 # Ours, so that a host program's decimal context cannot change a payment.
 _CONTEXT = Context(prec=40, rounding=ROUND_CEILING)
@@ -39,6 +40,8 @@ def read_amount(value: object) -> Decimal:
 
 
 def _validate(value: object, info: ValidationInfo) -> Decimal:
+    if type(value) is str and _is_plain(value):
+        return Decimal(value)
     if isinstance(value, float) and info.mode == "json":
         # Pydantic's parser has already rounded it. `parsing` then reads the message again, exactly.
         raise ValueError('must be decimal text such as "3.10"')

@@ -1,6 +1,8 @@
 """A shard's campaigns in memory, and the batch that their changes are gathered into."""
 
+import asyncio
 import heapq
+from functools import partial
 
 from streamauction.auction.entries import Entry
 from streamauction.auction.machine import Machine
@@ -12,9 +14,12 @@ from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.messages.arrival import Arrival
 from streamauction.messages.replies import Announcement, Receipt
 from streamauction.messages.streams import Stream
+from streamauction.offload import in_background
 from streamauction.service.glimpses import LATEST_DECISIONS, Glimpses
 
 _ECHOES_PER_USER_MAX = 8
+_LARGE_TERMS_BYTES = 100_000
+_ENTRIES_AT_ONCE = 2000
 
 
 class Desk:
@@ -30,9 +35,19 @@ class Desk:
         self._echoes: dict[tuple[str, str], list[str]] = {}
         """Gateways that repeated a held bid, and so also get its decision."""
 
-    def restore(self, campaign: str, now_ms: int) -> None:
+    async def restore(self, campaign: str, now_ms: int) -> None:
+        """It yields often, as keep-alives must go on however large the campaign is."""
         journal = self.shard.journal
-        machine = Machine.restore(journal.recovery(campaign), self.record)
+        entries = journal.recovery(campaign)
+        first = next(entries)
+        resume = partial(Machine.resume, first, self.record)
+        machine = (
+            await in_background(resume) if len(first.body or b"") > _LARGE_TERMS_BYTES else resume()
+        )
+        for count, entry in enumerate(entries):
+            machine.fold(entry)
+            if not count % _ENTRIES_AT_ONCE:
+                await asyncio.sleep(0)
         self._add(machine, now_ms)
         if machine.bidding:
             last_seq = machine.standing.last_seq

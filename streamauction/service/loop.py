@@ -3,7 +3,9 @@
 import asyncio
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from operator import attrgetter
 
 from streamauction.brokers.interface import Inbound, Outbound, Shard
 from streamauction.errors import RefusedError
@@ -17,9 +19,6 @@ from streamauction.service.desk import Desk, announcement_of
 from streamauction.service.monitor import Monitor
 from streamauction.service.slow_steps import SlowSteps
 
-_BATCH_MAX = 1000
-# More than a batch can add, so that the bids held for a campaign drain under any load.
-_SETTLE_MAX = 2 * _BATCH_MAX
 # The wall clock may jump, so a far deadline is looked at again this often.
 _SLEEP_MAX_S = 5.0
 
@@ -54,7 +53,7 @@ class _ShardLoop:
                 await self._commit(asyncio.get_running_loop().time())
                 while True:
                     await self._slow_steps.push_back()
-                    await self._step(await self._shard.receive(_BATCH_MAX))
+                    await self._step(await self._shard.receive(self._shard.batch_max))
         finally:
             self._slow_steps.abandon()
             if self._alarm:
@@ -63,8 +62,7 @@ class _ShardLoop:
     async def _restore(self) -> None:
         desk = self._desk
         for name in self._shard.journal.campaigns():
-            desk.restore(name, self._now_ms())
-            await asyncio.sleep(0)
+            await desk.restore(name, self._now_ms())
         for campaign in self._campaigns:
             if self._shard.owns(campaign.campaign):
                 await requests.open_campaign(desk, campaign, self._now_ms())
@@ -82,19 +80,27 @@ class _ShardLoop:
             shard.lost_announcements = False
             desk.batch.answers += [announcement_of(m) for m in desk.machines.values() if m.bidding]
         desk.pass_time(now_ms)
-        self._slow_steps.advance(_SETTLE_MAX)
+        # More than a batch can add, so that the bids held for a campaign drain under any load.
+        self._slow_steps.advance(2 * shard.batch_max)
         arrivals = [_read_arrival(inbound) for inbound in messages]
         desk.expect([arrival for arrival in arrivals if isinstance(arrival, Arrival)])
         for inbound, arrival in zip(messages, arrivals, strict=True):
             if isinstance(arrival, RefusedError):
                 self._refuse(arrival, inbound)
             elif arrival is not None:
-                await self._take(arrival, inbound, now_ms)
+                if not shard.has_history(arrival.campaign):
+                    await self._load_history(arrival, now_ms)
+                self._take(arrival, inbound, now_ms)
             elif inbound.stream is Stream.CONTROL:
                 await requests.obey(desk, inbound, now_ms)
         await self._commit(started)
 
-    async def _take(self, arrival: Arrival, inbound: Inbound, now_ms: int) -> None:
+    async def _load_history(self, arrival: Arrival, now_ms: int) -> None:
+        with suppress(RefusedError):  # Past the retention time, an error needs no history.
+            self._desk.check_retention(self._desk.machine_of(arrival.campaign), arrival, now_ms)
+            await self._shard.load_history(arrival.campaign)
+
+    def _take(self, arrival: Arrival, inbound: Inbound, now_ms: int) -> None:
         desk, shard, name = self._desk, self._shard, arrival.campaign
         if name not in desk.machines and not shard.owns(name):
             desk.batch.forwards.append((name, inbound))
@@ -103,8 +109,6 @@ class _ShardLoop:
             machine = desk.machine_of(name, arrival.user)
             if machine.bidding is None:
                 desk.check_retention(machine, arrival, now_ms)
-                if not shard.has_history(name):
-                    await shard.load_history(name)
             desk.submit(machine, arrival, inbound, now_ms)
         except RefusedError as refusal:
             self._refuse(refusal, inbound)
@@ -121,7 +125,7 @@ class _ShardLoop:
         batch = desk.batch
         await self._shard.commit(batch)
         desk.committed()
-        changed = dict.fromkeys([entry.campaign for entry in batch.entries])
+        changed = dict.fromkeys(map(attrgetter("campaign"), batch.entries))
         held = Counter([entry.campaign for entry in batch.entries if entry.kind == "held"])
         machines = [desk.machines[name] for name in changed]
         for machine in machines:

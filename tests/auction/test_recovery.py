@@ -49,7 +49,10 @@ def play(terms, bids, restarts=(), stalls=()):
             else:
                 machine.close(now_ms)
             if now_ms in restarts:
-                machine = Machine.restore(journal.recovery("c"), emit)
+                first, *later = journal.recovery("c")
+                machine = Machine.resume(first, emit)
+                for entry in later:
+                    machine.fold(entry)
             if now_ms not in stalls or now_ms == len(bids):
                 if step := machine.slow_step():
                     machine.adopt(step())

@@ -22,8 +22,15 @@ async def test_an_arrival_gets_one_decision_and_a_repeat_gets_the_same_bytes(rig
         changed = await wire.ask(arrival(name, bid="1.01", tasks=["a", "b"]))
         loser = await wire.ask(arrival(name, user=17))
     assert json.loads(first) | {"id": None} == {
-        "type": "decision", "id": None, "campaign": name, "seq": 1, "user": "ann",
-        "accepted": True, "payment": "8.00", "currency": "EUR", "reason": "selected",
+        "type": "decision",
+        "id": None,
+        "campaign": name,
+        "seq": 1,
+        "user": "ann",
+        "accepted": True,
+        "payment": "8.00",
+        "currency": "EUR",
+        "reason": "selected",
     }
     assert (changed["code"], changed["campaign"], changed["user"]) == ("already_bid", name, "ann")
     assert loser.keys() == json.loads(first).keys()

@@ -33,10 +33,10 @@ class EventHeaders:
             ("content-type", cloudevents.CONTENT_TYPE.encode()),
         ]
 
-    def of(self, address: str, body: bytes) -> Headers:
+    def shared(self, address: str, body: bytes) -> Headers:
+        """All but `ce_id`, so they serve for every message of this one's type."""
         return [
             *addressed(address),
-            ("ce_id", cloudevents.event_id(body)),
             ("ce_type", cloudevents.event_type(body)),
             *self._constant,
         ]

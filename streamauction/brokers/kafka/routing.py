@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from itertools import chain
+from itertools import chain, groupby
+from operator import itemgetter
 
 import structlog
 
@@ -11,11 +12,14 @@ from streamauction.brokers.kafka.envelope import EventHeaders, addressed, key_of
 from streamauction.brokers.kafka.ownership import Claim
 from streamauction.brokers.kafka.topics import partition_of
 from streamauction.brokers.kafka.writer import Draft, new_drafts
+from streamauction.messages.cloudevents import event_id
 from streamauction.messages.parsing import parse_arrival
 from streamauction.messages.replies import ErrorReply
 from streamauction.messages.streams import Stream
 
 log = structlog.get_logger()
+
+_destination = itemgetter(0, 1, 2)
 
 
 class Router:
@@ -39,13 +43,18 @@ class Router:
                 drafts[topic, partition_of(name, claim.partitions)].append(forward)
             elif inbound.stream is Stream.ARRIVALS:
                 refusals.append(_too_large_to_forward(inbound))
-        for stream, address, campaign, body in chain(batch.owed, batch.answers, refusals):
-            topic = claim.topics.of[stream]
-            if stream is not Stream.RESULTS or self._fits(topic, body):
-                count = self._counts[topic]
-                partition = partition_of(campaign, count) if campaign else claim.partition % count
-                reply = key_of(campaign), body, self._events.of(address, body)
-                drafts[topic, partition].append(reply)
+        replies = chain(batch.owed, batch.answers, refusals)
+        # A run of replies to one gateway about one campaign shares all but the event's id.
+        for (stream, address, campaign), run in groupby(replies, _destination):
+            topic, bodies = claim.topics.of[stream], [reply.body for reply in run]
+            shared, key = self._events.shared(address, bodies[0]), key_of(campaign)
+            if stream is Stream.RESULTS:
+                bodies = [body for body in bodies if self._fits(topic, body)]
+            count = self._counts[topic]
+            partition = partition_of(campaign, count) if campaign else claim.partition % count
+            drafts[topic, partition] += [
+                (key, body, [*shared, ("ce_id", event_id(body))]) for body in bodies
+            ]
         return drafts
 
     def _fits(self, topic: str, value: bytes) -> bool:

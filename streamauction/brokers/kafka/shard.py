@@ -56,6 +56,7 @@ async def open_shard(access: Access, claim: Claim) -> AsyncIterator["KafkaShard"
 
 
 class KafkaShard(Shard):
+    batch_max = 4000
     _inbox: Inbox
 
     def __init__(
