@@ -153,7 +153,8 @@ def _worded(text: str) -> datetime:
     one, other = (parse(text, default=datetime(2000 + n, n, n), tzinfos=_zone) for n in (1, 3))
     if one != other:
         raise ValueError(text)
-    return one
+    moment: datetime = one
+    return moment
 
 
 def _zone(name: str | None, offset_s: int | None) -> tzinfo:

@@ -67,7 +67,9 @@ def connect_read_only(path: Path) -> sqlite3.Connection:
 def connect_scratch() -> sqlite3.Connection:
     """A database that spills to a temporary file, and vanishes however the process ends."""
     database = sqlite3.connect("", isolation_level=None, check_same_thread=False)
-    database.executescript(f"PRAGMA cache_size = -8192; {_SCHEMA}")
+    database.executescript(
+        f"PRAGMA page_size = 16384; PRAGMA cache_size = -8192; PRAGMA journal_mode = MEMORY; {_SCHEMA}"
+    )
     return database
 
 

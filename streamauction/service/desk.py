@@ -83,7 +83,7 @@ class Desk:
             raise RefusedError("expired", cause, arrival.campaign, arrival.user)
 
     def expect(self, arrivals: list[Arrival]) -> None:
-        """Find out, all at once, which users of the coming batch have bid before."""
+        """Find out, all at once, which of the next users bid in an earlier batch."""
         keys = [(arrival.campaign, arrival.user) for arrival in arrivals]
         self._returning = self.shard.journal.bidders_among(keys)
 

@@ -19,6 +19,8 @@ from streamauction.service.desk import Desk, announcement_of
 from streamauction.service.monitor import Monitor
 from streamauction.service.slow_steps import SlowSteps
 
+# Few enough parsed arrivals to stay in the processor's cache until they are decided.
+_SLICE = 128
 # The wall clock may jump, so a far deadline is looked at again this often.
 _SLEEP_MAX_S = 5.0
 
@@ -82,6 +84,12 @@ class _ShardLoop:
         desk.pass_time(now_ms)
         # More than a batch can add, so that the bids held for a campaign drain under any load.
         self._slow_steps.advance(2 * shard.batch_max)
+        for start in range(0, len(messages), _SLICE):
+            await self._handle(messages[start : start + _SLICE], now_ms)
+        await self._commit(started)
+
+    async def _handle(self, messages: Sequence[Inbound], now_ms: int) -> None:
+        desk, shard = self._desk, self._shard
         arrivals = [_read_arrival(inbound) for inbound in messages]
         desk.expect([arrival for arrival in arrivals if isinstance(arrival, Arrival)])
         for inbound, arrival in zip(messages, arrivals, strict=True):
@@ -93,7 +101,6 @@ class _ShardLoop:
                 self._take(arrival, inbound, now_ms)
             elif inbound.stream is Stream.CONTROL:
                 await requests.obey(desk, inbound, now_ms)
-        await self._commit(started)
 
     async def _load_history(self, arrival: Arrival, now_ms: int) -> None:
         with suppress(RefusedError):  # Past the retention time, an error needs no history.

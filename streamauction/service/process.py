@@ -19,7 +19,7 @@ def run_until_signalled(main: Callable[[], Awaitable[None]]) -> None:
     # The loop waits this long for the interpreter each time a slow step's thread has it.
     sys.setswitchinterval(0.0005)
     # A batch keeps thousands of small objects alive, and none of them is in a cycle.
-    gc.set_threshold(50_000, 20, 100)
+    gc.set_threshold(200_000, 10, 100)
     run(_until_signalled(main))
 
 

@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 
 import structlog
 
+from streamauction.auction.entries import Entry
 from streamauction.brokers.interface import Batch, BrokerAwayError, BrokerError, Inbound, Shard
 from streamauction.brokers.kafka.catalogue import Catalogue
 from streamauction.brokers.kafka.cluster import Access, Cluster
@@ -28,6 +29,7 @@ from streamauction.journal.codec import encode_entry
 from streamauction.journal.store import Journal
 
 _FINISH_COMMIT_S = 2.0
+_COPY_SLICE = 64
 
 log = structlog.get_logger()
 
@@ -56,7 +58,7 @@ async def open_shard(access: Access, claim: Claim) -> AsyncIterator["KafkaShard"
 
 
 class KafkaShard(Shard):
-    batch_max = 4000
+    batch_max = 8000
     _inbox: Inbox
 
     def __init__(
@@ -166,15 +168,29 @@ class KafkaShard(Shard):
             drafts[journal_log] += journal_drafts(campaign, entries, piece_bytes)
         async with writer.transaction():
             offsets = self._inbox.offsets(self._journal_end)
-            extents = await writer.write(drafts, offsets, topics.group)
+            writing = asyncio.ensure_future(writer.write(drafts, offsets, topics.group))
+            try:
+                await self._copy(batch.entries, encoded)
+                extents = await writing
+            finally:
+                writing.cancel()
             if extent := extents.get(journal_log):
                 self._journal_end = extent.stop
                 self._catalogue.move(self._mover.written(extent.start))
                 self._catalogue.note(batch.entries, extent)
                 await writer.write(self._catalogue.take_changes())
-            # Before the commit, so that the copy's refusal of a second decision can prevent it.
-            self.journal.append(batch.entries, encoded)
-            self.journal.commit()
+
+    async def _copy(self, entries: list[Entry], encoded: list[bytes]) -> None:
+        """Before the commit, so that the copy's refusal of a second decision can prevent it.
+
+        It goes in slices, between which the transaction's requests come and go.
+        """
+        for start in range(0, len(entries), _COPY_SLICE):
+            await asyncio.sleep(0)
+            self.journal.append(
+                entries[start : start + _COPY_SLICE], encoded[start : start + _COPY_SLICE]
+            )
+        self.journal.commit()
 
     def _journal_additions(self, batch: Batch, encoded: list[bytes]) -> dict[str, list[bytes]]:
         places, mover = self._catalogue.places, self._mover
