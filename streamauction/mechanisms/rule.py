@@ -41,7 +41,10 @@ class Verdict(NamedTuple):
 
 
 class OnlineRule(ABC):
-    """Decides each bid as it comes. It is made from `Terms`, and is deterministic."""
+    """Decides each bid as it comes. It is made from `Terms`, and is deterministic.
+
+    It must be picklable, as `audit` copies it to try other bids.
+    """
 
     phase: RulePhase
 

@@ -1,5 +1,6 @@
 """A campaign that is restored from its journal at any moments behaves as one that never stopped."""
 
+import weakref
 from contextlib import closing
 
 import pytest
@@ -98,3 +99,11 @@ def test_seq_survives_an_event_that_follows_rejections_which_leave_no_trace():
     worthless = [(25, [])] * 4
     terms = campaign("online-smart", observe_until=from_ms(4))
     assert play(terms, [*worthless, (1, ["h"])], restarts={4}, stalls={4}) == [None] * 4 + [21]
+
+
+@pytest.mark.parametrize("mechanism", ONLINE)
+def test_a_closed_campaign_frees_its_rule_and_its_tasks(mechanism):
+    machine = Machine.prepare(campaign(mechanism, observe=1), lambda entry: None)
+    held = [weakref.ref(machine.bidding.rule), weakref.ref(machine.bidding.market)]
+    machine.close(0)
+    assert [reference() for reference in held] == [None, None]
