@@ -46,6 +46,7 @@ class Process:
         self._links = []
         presence = Presence(PREFIX, world.now_ms(), "0" * 32)
         shard = world.shard_class(self.journal, self._dial, PREFIX, presence)
+        shard.light_batch_max = world.random.choice((-1, -1, 16))
         auctioneer = Auctioneer(world.campaigns, 10**12, world.now_ms, Monitor())
         self.task = asyncio.ensure_future(shard.serve(auctioneer.run_shard))
 

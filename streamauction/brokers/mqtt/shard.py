@@ -26,6 +26,9 @@ log = structlog.get_logger()
 
 
 class MqttShard(Shard):
+    light_batch_max = 16
+    """At light load the loop has nothing else to do, and waking a thread costs more than a sync."""
+
     def __init__(self, journal: Journal, dial: Dial, prefix: str, presence: Presence) -> None:
         self.journal = journal
         self._dial = dial
@@ -101,7 +104,9 @@ class MqttShard(Shard):
         if batch.entries:
             self.journal.append(batch.entries)
         stored = self._outbox.store(batch.owed)
-        if self.journal.database.in_transaction:
+        if len(batch.entries) <= self.light_batch_max:
+            self.journal.commit()
+        else:
             await asyncio.get_running_loop().run_in_executor(None, self.journal.commit)
         self._outbox.send(stored, batch.answers)
         self._acknowledge()
