@@ -67,9 +67,10 @@ def connect_read_only(path: Path) -> sqlite3.Connection:
 def connect_scratch() -> sqlite3.Connection:
     """A database that spills to a temporary file, and vanishes however the process ends."""
     database = sqlite3.connect("", isolation_level=None, check_same_thread=False)
-    database.executescript(
-        f"PRAGMA page_size = 16384; PRAGMA cache_size = -8192; PRAGMA journal_mode = MEMORY; {_SCHEMA}"
-    )
+    database.execute("PRAGMA page_size = 16384")
+    database.execute("PRAGMA cache_size = -8192")
+    database.execute("PRAGMA journal_mode = MEMORY")
+    database.executescript(_SCHEMA)
     return database
 
 
