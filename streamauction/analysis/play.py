@@ -61,10 +61,7 @@ class Play:
             return None
         if self._started_ms is None:
             self._started_ms = offer.time_ms
-        elapsed = None
-        if standing.expected_arrivals is None and standing.closes_ms is not None:
-            span_ms = max(1, standing.closes_ms - self._started_ms)
-            elapsed = (offer.time_ms - self._started_ms) / span_ms
+        elapsed = standing.elapsed(self._started_ms, offer.time_ms)
         payment = rule.decide(offer.bid, self._budget_left, elapsed).payment
         self._build_if_due()
         return payment

@@ -30,9 +30,7 @@ class Bidding:
         standing = self._standing
         if self.started_ms is None:
             self.started_ms = time_ms
-        elapsed = None
-        if standing.expected_arrivals is None and standing.closes_ms is not None:
-            elapsed = (time_ms - self.started_ms) / max(1, standing.closes_ms - self.started_ms)
+        elapsed = standing.elapsed(self.started_ms, time_ms)
         left = None if standing.budget is None else standing.budget - standing.spend
         verdict = self.rule.decide(bid, left, elapsed)
         if verdict.payment is not None:

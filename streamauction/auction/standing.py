@@ -51,6 +51,12 @@ class Standing:
             closes_ms=_ms(campaign.closes_at),
         )
 
+    def elapsed(self, started_ms: int, time_ms: int) -> float | None:
+        """The share of the campaign's time that has passed, where a rule must go by the clock."""
+        if self.expected_arrivals is not None or self.closes_ms is None:
+            return None
+        return (time_ms - started_ms) / max(1, self.closes_ms - started_ms)
+
     def summary(self, closed_ms: int) -> Summary:
         return Summary(
             campaign=self.campaign,
