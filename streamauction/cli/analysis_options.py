@@ -1,9 +1,6 @@
 """What `compare`, `audit` and `experiments` share."""
 
-import shutil
-import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -56,18 +53,3 @@ def load_trace(path: Path, campaign: "Campaign") -> "Trace":
 
 def echo_lines(lines: Iterable[str]) -> None:
     click.echo("\n".join(map(printable, lines)))
-
-
-@contextmanager
-def status_line() -> Iterator[Callable[[str], None]]:
-    """Shows what is running on one line of a terminal, and nothing elsewhere."""
-
-    def show(text: str) -> None:
-        if sys.stderr.isatty():
-            width = shutil.get_terminal_size().columns - 1
-            click.echo(f"\r{text:{width}.{width}}\r", err=True, nl=False)
-
-    try:
-        yield lambda step: show(f"Running {step}")
-    finally:
-        show("")

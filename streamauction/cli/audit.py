@@ -7,6 +7,7 @@ import click
 
 from streamauction.analysis.extras import require
 from streamauction.cli import analysis_options, options
+from streamauction.cli.progress import Progress
 from streamauction.mechanisms.registry import MECHANISMS
 
 # Click uses 1 for a failure and 2 for a mistake in the command.
@@ -53,9 +54,14 @@ def command(
     if module := MECHANISMS[name].needs:
         require(name, module)
     loaded = analysis_options.load_trace(trace, campaign)
-    with analysis_options.status_line() as on_step:
+    with Progress() as progress:
         report = audit(
-            loaded, name, sample=sample, time_limit_s=time_limit_s, tactics=tactics, on_step=on_step
+            loaded,
+            name,
+            sample=sample,
+            time_limit_s=time_limit_s,
+            tactics=tactics,
+            on_step=progress.step,
         )
     if as_json:
         click.echo(json.dumps(audit_report.as_json(report), indent=2))

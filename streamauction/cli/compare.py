@@ -8,6 +8,7 @@ import click
 from streamauction.analysis.extras import require
 from streamauction.cli import analysis_options, options
 from streamauction.cli.output import echo_table
+from streamauction.cli.progress import Progress
 from streamauction.mechanisms.registry import MECHANISMS
 
 
@@ -51,9 +52,9 @@ def command(
     # The campaign's own mechanism has no say here, and this one accepts any terms.
     campaign = options.campaign_for(trace, campaign_file, "half-marginal", observe)
     loaded = analysis_options.load_trace(trace, campaign)
-    with analysis_options.status_line() as on_step:
+    with Progress() as progress:
         chosen = mechanisms or tuple(MECHANISMS)
-        comparison = compare(loaded, chosen, time_limit_s, sweep=sweep, on_step=on_step)
+        comparison = compare(loaded, chosen, time_limit_s, sweep=sweep, on_step=progress.step)
     if as_json:
         click.echo(json.dumps(comparison.as_json(), indent=2))
     else:

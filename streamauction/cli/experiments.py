@@ -5,7 +5,8 @@ from pathlib import Path
 import click
 
 from streamauction.analysis.extras import require
-from streamauction.cli.analysis_options import echo_lines, status_line
+from streamauction.cli.analysis_options import echo_lines
+from streamauction.cli.progress import Progress
 
 _SEEDS, _QUICK_SEEDS = 20, 2
 
@@ -33,6 +34,6 @@ def command(out: Path, seeds: int | None, quick: bool) -> None:
 
     out.mkdir(parents=True, exist_ok=True)
     seeds = seeds or (_QUICK_SEEDS if quick else _SEEDS)
-    with status_line() as on_step:
-        experiments = Laboratory(seeds, coarse=quick, on_step=on_step).run()
+    with Progress() as progress:
+        experiments = Laboratory(seeds, coarse=quick, on_step=progress.step).run()
     echo_lines(f"Wrote {path}" for path in write_experiments(experiments, out))

@@ -1,12 +1,12 @@
 """`streamauction generate`."""
 
-import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from streamauction.cli.progress import Progress
 from streamauction.printable import printable
 
 if TYPE_CHECKING:
@@ -70,8 +70,7 @@ def _write(out: Path, campaign: "Campaign", arrivals: "Iterator[Arrival]") -> No
     from streamauction.files.market_folder import write_market
 
     count = campaign.expected_arrivals
-    with click.progressbar(
-        arrivals, count, file=sys.stderr, hidden=not sys.stderr.isatty(), update_min_steps=1000
-    ) as shown:
+    with Progress() as progress:
+        shown = progress.counting(arrivals, "arrivals", count)
         write_market(out, campaign, (arrival.encode() for arrival in shown))
     click.echo(printable(f"Wrote {count:,} arrivals and {len(campaign.tasks):,} tasks to {out}."))

@@ -10,7 +10,7 @@ from pydantic_core import from_json, to_json
 from streamauction.auction.entries import Entry
 from streamauction.auction.offline import OfflineRun
 from streamauction.brokers.settings import BrokerSettings
-from streamauction.cli.output import Progress
+from streamauction.cli.progress import Progress
 from streamauction.errors import RefusedError, StreamAuctionError
 from streamauction.files.source import name_of
 from streamauction.messages.campaign import Campaign
@@ -27,7 +27,7 @@ class Report:
         self.refused = 0
         self._trace = trace
         self._expectation = Expectation(expect) if expect else None
-        self._progress = Progress("decisions")
+        self._progress = Progress()
         self._write = sys.stdout.buffer.write
 
     def decision(self, body: bytes) -> None:
@@ -36,7 +36,7 @@ class Report:
         if self._expectation:
             self._expectation.check(body)
         if not self.decided % 256:
-            self._progress.show(self.decided)
+            self._progress.count(self.decided, "decisions")
 
     def refusal(self, line: int, refusal: RefusedError) -> None:
         self.refused += 1
