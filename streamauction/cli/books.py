@@ -4,34 +4,43 @@ from collections.abc import Callable
 from contextlib import closing
 from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from streamauction.cli.connection import Connect, connection_options, data_option
+
+if TYPE_CHECKING:
+    from streamauction.journal.store import Journal
+
+kafka_option = click.option(
+    "--broker", "url", metavar="URL", help="For Kafka, which holds the journal itself."
+)
+
+
+def open_journal(
+    data: Path, url: str | None, connect: Connect, campaign: str | None = None
+) -> "Journal":
+    from streamauction.brokers.registry import broker_for
+    from streamauction.journal.store import Journal
+    from streamauction.service.logs import configure_logs
+    from streamauction.tasks import run
+
+    if url is None:
+        return Journal.read_only(data)
+    configure_logs("error")
+    return run(broker_for(connect(url)).read_journal(data, campaign))
 
 
 def journal_options(command: Callable[..., None]) -> Callable[..., None]:
     """Opens the journal that they name, and hands it to the command as `journal`."""
 
     @data_option
-    @click.option(
-        "--broker", "url", metavar="URL", help="For Kafka, which holds the journal itself."
-    )
+    @kafka_option
     @connection_options
     @wraps(command)
     def with_journal(data: Path, url: str | None, connect: Connect, **arguments: Any) -> None:
-        from streamauction.brokers.registry import broker_for
-        from streamauction.journal.store import Journal
-        from streamauction.service.logs import configure_logs
-        from streamauction.tasks import run
-
-        if url is None:
-            journal = Journal.read_only(data)
-        else:
-            configure_logs("error")
-            journal = run(broker_for(connect(url)).read_journal(data, arguments.get("campaign")))
-        with closing(journal):
+        with closing(open_journal(data, url, connect, arguments.get("campaign"))) as journal:
             command(journal=journal, **arguments)
 
     return with_journal

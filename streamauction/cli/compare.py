@@ -7,7 +7,7 @@ import click
 
 from streamauction.analysis.extras import require
 from streamauction.cli import analysis_options, options
-from streamauction.cli.output import echo_table
+from streamauction.cli.output import echo_table, guard_output, output_file
 from streamauction.cli.progress import Progress
 from streamauction.mechanisms.registry import MECHANISMS
 
@@ -48,6 +48,7 @@ def command(
     from streamauction.analysis.comparison import compare
 
     if html:
+        guard_output(html, *options.campaign_files(trace, campaign_file))
         html.parent.mkdir(parents=True, exist_ok=True)
     # The campaign's own mechanism has no say here, and this one accepts any terms.
     campaign = options.campaign_for(trace, campaign_file, "half-marginal", observe)
@@ -64,4 +65,5 @@ def command(
     if html:
         from streamauction.analysis.comparison_page import render
 
-        html.write_text(render(comparison), encoding="utf-8")
+        with output_file(html) as file:
+            file.write(render(comparison).encode())

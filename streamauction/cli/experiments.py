@@ -6,6 +6,7 @@ import click
 
 from streamauction.analysis.extras import require
 from streamauction.cli.analysis_options import echo_lines
+from streamauction.cli.output import guard_output
 from streamauction.cli.progress import Progress
 
 _SEEDS, _QUICK_SEEDS = 20, 2
@@ -32,6 +33,8 @@ def command(out: Path, seeds: int | None, quick: bool) -> None:
     from streamauction.analysis.experiment_files import write_experiments
     from streamauction.analysis.experiments import Laboratory
 
+    for path in (out / "experiments.json", *out.glob("*.png")):
+        guard_output(path)
     out.mkdir(parents=True, exist_ok=True)
     seeds = seeds or (_QUICK_SEEDS if quick else _SEEDS)
     with Progress() as progress:

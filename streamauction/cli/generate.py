@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from streamauction.cli.output import guard_output
 from streamauction.cli.progress import Progress
 from streamauction.printable import printable
 
@@ -67,8 +68,10 @@ def city(out: Path, **setting: Any) -> None:
 
 
 def _write(out: Path, campaign: "Campaign", arrivals: "Iterator[Arrival]") -> None:
-    from streamauction.files.market_folder import write_market
+    from streamauction.files.market_folder import CAMPAIGN_FILE, TRACE_FILE, write_market
 
+    for name in (CAMPAIGN_FILE, TRACE_FILE):
+        guard_output(out / name)
     count = campaign.expected_arrivals
     with Progress() as progress:
         shown = progress.counting(arrivals, "arrivals", count)

@@ -11,6 +11,7 @@ import click
 
 from streamauction.cli.generate import out_option, seed_option
 from streamauction.cli.options import warn_if_untruthful
+from streamauction.cli.output import guard_output
 from streamauction.errors import StreamAuctionError
 from streamauction.mechanisms.registry import DEFAULT_MECHANISM, MECHANISMS
 from streamauction.printable import printable
@@ -106,6 +107,8 @@ def command(
         **options,
     )
     outputs = [out / CAMPAIGN_FILE, out / TRACE_FILE]
+    for output in outputs:
+        guard_output(output)
     routes, without_tracks = [], []
     for path in files_under(tracks, but=outputs):
         found, report = read_routes(path, hints, resolution)

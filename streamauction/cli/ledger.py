@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from streamauction.cli.books import journal_options
+from streamauction.cli.output import output_file
 
 if TYPE_CHECKING:
     from streamauction.journal.store import Journal
@@ -43,9 +44,7 @@ def command(
         reading.opening_of(journal, campaign)
     campaigns = journal.campaigns() if campaign is None else [campaign]
     rows = (ledger.payee_rows if totals else ledger.decision_rows)(journal, campaigns)
-    # Half a payout file must never stand under the name of a whole one.
-    draft = out and out.with_name(f"{out.name}.part")
-    with draft.open("wb") if draft else nullcontext(sys.stdout.buffer) as file:
+    with output_file(out) if out else nullcontext(sys.stdout.buffer) as file:
         if style == "trace":
             file.writelines(to_json(row) + b"\n" for row in ledger.arrival_rows(journal, campaigns))
         elif style == "json":
@@ -53,5 +52,3 @@ def command(
         else:
             columns = ledger.PAYEE_COLUMNS if totals else ledger.DECISION_COLUMNS
             ledger.write_csv(rows, columns, file, mark=out is not None)
-    if draft and out:
-        draft.replace(out)

@@ -39,12 +39,28 @@ def campaign_for(
 ) -> "Campaign":
     from streamauction.replay.campaign_file import read_campaign
 
+    path = _campaign_path(trace, campaign_file)
+    overrides = {"mechanism": mechanism, "observe": observe}
+    return read_campaign(path, {key: v for key, v in overrides.items() if v is not None})
+
+
+def campaign_files(trace: Path, campaign_file: Path | None) -> list[Path]:
+    """The campaign's file, and the table of tasks or the area that it names."""
+    from streamauction.files.documents import read_document
+    from streamauction.messages.limits import CONTROL_BYTES_MAX
+
+    path = _campaign_path(trace, campaign_file)
+    terms = read_document(path, CONTROL_BYTES_MAX) if path.is_file() else None
+    names = [terms.get("tasks"), terms.get("area")] if isinstance(terms, dict) else []
+    return [path, *(path.parent / n.replace("\\", "/") for n in names if isinstance(n, str))]
+
+
+def _campaign_path(trace: Path, campaign_file: Path | None) -> Path:
     beside = (trace.parent / name for name in ("campaign.json", "campaign.toml"))
     path = campaign_file or next((path for path in beside if path.is_file()), None)
     if path is None:
         raise click.UsageError("Give the campaign with --campaign FILE.")
-    overrides = {"mechanism": mechanism, "observe": observe}
-    return read_campaign(path, {key: v for key, v in overrides.items() if v is not None})
+    return path
 
 
 def warn_if_untruthful(mechanism: str) -> None:

@@ -9,6 +9,7 @@ import click
 
 from streamauction.brokers.settings import BrokerSettings
 from streamauction.cli.connection import Connect, broker_option, connection_options
+from streamauction.cli.output import guard_output
 from streamauction.errors import RefusedError
 from streamauction.messages.streams import Stream
 from streamauction.printable import printable
@@ -36,6 +37,8 @@ def command(
     """Capture live arrivals as a JSON Lines trace, until Ctrl-C."""
     from streamauction.service.process import run_until_signalled
 
+    if out:
+        guard_output(out)
     with out.open("ab") if out else nullcontext(sys.stdout.buffer) as file:
         run_until_signalled(lambda: _record(connect(url), file, only, count, from_start))
 
