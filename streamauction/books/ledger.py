@@ -23,7 +23,7 @@ DECISION_COLUMNS = (
 )
 PAYEE_COLUMNS = ("user", "currency", "total", "wins")
 
-_USERS_TEXT = frozenset({"campaign", "user", "gateway"})
+_USERS_TEXT = frozenset({"campaign", "user", "gateway", "name"})
 # A leading apostrophe is also guarded, so that dropping one always gives back the exact name.
 _starts_a_formula = re.compile(r"['\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]").match
 # A spreadsheet would turn 007 into 7, and round a 16-digit account number: another payee.

@@ -21,6 +21,8 @@ _COMMANDS = {
     "generate": ("generate", "Make a seeded campaign and trace."),
     "import": ("import_tracks", "Turn GPS tracks into a campaign and a trace."),
     "ledger": ("ledger", "Export decisions, or totals by payee."),
+    "payout": ("payout", "Write a payout run: what is owed and in no earlier run."),
+    "forward": ("forward", "Post each accepted decision to a webhook."),
     "explain": ("explain", "Say why a user won or lost, and at what price."),
     "verify": ("verify", "Recompute the journal and confirm every decision."),
     "backup": ("backup", "Copy the journal while the auctioneer runs."),

@@ -1,0 +1,1 @@
+"""Getting what is owed to the people, once: payout runs and webhooks."""

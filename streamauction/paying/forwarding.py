@@ -1,0 +1,116 @@
+"""Hears decisions into a queue on disk, and posts each campaign's from there, in order.
+
+The queue is what lets one campaign fail for hours while the others go on, in bounded memory.
+"""
+
+import asyncio
+
+import aiohttp
+import structlog
+
+from streamauction.backoff import Backoff
+from streamauction.brokers.settings import BrokerSettings
+from streamauction.client import Payer
+from streamauction.client.connecting import broker_at
+from streamauction.messages.replies import Decision
+from streamauction.paying.post_queue import PostQueue, payment_of
+from streamauction.paying.webhook import Endpoint
+from streamauction.tasks import first_to_end
+
+_POSTS_AT_ONCE = 16
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.25, 60.0
+_REPORT_EVERY_S = 10.0
+
+log = structlog.get_logger()
+
+
+class Forwarder:
+    def __init__(
+        self, queue: PostQueue, endpoint: Endpoint, broker: BrokerSettings, name: str
+    ) -> None:
+        self._queue = queue
+        self._endpoint = endpoint
+        self._broker = broker
+        self._name = name
+        self._due = {lag.campaign for lag in queue.lags() if lag.waiting}
+        self._stirred = asyncio.Event()
+        self._posting: set[str] = set()
+        # Retries have turns of their own, so campaigns that hang cannot use up everyone's.
+        self._first_tries = asyncio.Semaphore(_POSTS_AT_ONCE)
+        self._retries = asyncio.Semaphore(_POSTS_AT_ONCE)
+
+    async def run(self) -> None:
+        await first_to_end(self._keep_hearing(), self._keep_posting(), self._keep_reporting())
+
+    async def _keep_hearing(self) -> None:
+        while True:
+            campaign = await self._hear_until_rewritten()
+            log.warning("decisions have changed, so they are read again", campaign=campaign)
+            self._queue.read_on_from({campaign: 0})
+
+    async def _hear_until_rewritten(self) -> str:
+        """Each campaign's last decision is heard again. A restored journal gives another."""
+        # A topic keeps what it was given, and may by now have dropped that last one.
+        from_topic = broker_at(self._broker).keeps_decisions
+        to_check = {} if from_topic else self._queue.heard(with_decision=True)
+        after = self._queue.heard() | {campaign: seq - 1 for campaign, seq in to_check.items()}
+        async with Payer(self._broker, self._name, after=after) as payer:
+            log.info("forwarding", to=str(self._endpoint.url.origin()))
+            while True:
+                decision = await anext(payer)
+                if to_check.pop(decision.campaign, None) is None:
+                    self._hear(decision)
+                elif not self._queue.was_heard_last(decision):
+                    return decision.campaign
+
+    def _hear(self, decision: Decision) -> None:
+        earlier = self._queue.hear(decision)
+        if earlier not in (None, payment_of(decision)):
+            log.warning(
+                "a decision has changed, and its first payment stands",
+                id=decision.id,
+                first=earlier,
+                now=payment_of(decision),
+            )
+        if decision.accepted:
+            self._due.add(decision.campaign)
+        self._stirred.set()
+
+    async def _keep_posting(self) -> None:
+        try:
+            async with self._endpoint.session() as session, asyncio.TaskGroup() as group:
+                while True:
+                    self._queue.commit()
+                    for campaign in self._due - self._posting:
+                        self._posting.add(campaign)
+                        group.create_task(self._post_all(session, campaign))
+                    self._due.clear()
+                    await self._stirred.wait()
+                    self._stirred.clear()
+        except ExceptionGroup as failures:
+            raise failures.exceptions[0] from None
+
+    async def _post_all(self, session: aiohttp.ClientSession, campaign: str) -> None:
+        backoff, failure = Backoff(_FIRST_RETRY_S, _LONGEST_RETRY_S), None
+        while post := self._queue.first(campaign):
+            async with self._retries if failure else self._first_tries:
+                failure = await self._endpoint.post(session, post.id, post.body)
+            if failure is None:
+                self._queue.note_taken(campaign, post)
+                backoff.reset()
+                continue
+            cause, wait_s = failure.cause, max(backoff.next_delay_s(), failure.retry_after_s)
+            self._queue.note_failure(campaign, cause)
+            log.warning("a post failed", campaign=campaign, id=post.id, cause=cause, wait_s=wait_s)
+            await asyncio.sleep(wait_s)
+        self._posting.remove(campaign)
+
+    async def _keep_reporting(self) -> None:
+        told = 0
+        while True:
+            await asyncio.sleep(_REPORT_EVERY_S)
+            lags = self._queue.lags()
+            posted, waiting = sum(lag.posted for lag in lags), sum(lag.waiting for lag in lags)
+            if waiting or posted != told:
+                told, oldest_s = posted, max(lag.oldest_s for lag in lags)
+                log.info("progress", posted=posted, waiting=waiting, oldest_s=oldest_s)
