@@ -1,20 +1,25 @@
 """`streamauction import`."""
 
 import codecs
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from streamauction.cli.generate import out_option, seed_option
 from streamauction.cli.options import warn_if_untruthful
 from streamauction.cli.output import guard_output
+from streamauction.cli.progress import Progress
 from streamauction.errors import StreamAuctionError
 from streamauction.mechanisms.registry import DEFAULT_MECHANISM, MECHANISMS
 from streamauction.printable import printable
+
+if TYPE_CHECKING:
+    from streamauction.tracks.reading import Route
+    from streamauction.tracks.track import Hints
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
@@ -67,6 +72,7 @@ def _column_option(flag: str, help_text: str) -> Decorator:
 @_column_option("--lon", "The longitude.")
 @_column_option("--geometry", "A point or a whole route in one cell.")
 @_column_option("--track", "What tells tracks apart, and names the user.")
+@_column_option("--user", "The person or vehicle that makes the trips.")
 @_column_option("--time", "The time. Join a date and a time as DATE+TIME.")
 @_column_option("--bid", "The track's bid.")
 @click.option(
@@ -74,7 +80,11 @@ def _column_option(flag: str, help_text: str) -> Decorator:
     type=click.Choice(["lat-lon", "lon-lat"]),
     help="The order within a position whose parts have no names.",
 )
-@click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="How to read 01/02/2027.")
+@click.option(
+    "--date-order",
+    type=click.Choice(["dmy", "mdy", "ymd"]),
+    help="How to read 01/02/2027 or 270201.",
+)
 @click.option("--decimal-mark", type=click.Choice([".", ","]), help="How to read a bid of 1,234.")
 @click.option("--encoding", type=_encoding, metavar="NAME", help="For files that are not Unicode.")
 def command(
@@ -82,7 +92,9 @@ def command(
     out: Path,
     resolution: int,
     axis_order: str | None,
-    date_order: str | None,
+    seed: int,
+    cost_per_km: Decimal | None,
+    cell_value: Decimal | None,
     **options: Any,
 ) -> None:
     """Turn GPS tracks into a campaign and a trace.
@@ -90,42 +102,62 @@ def command(
     TRACKS are CSV, GPX or GeoJSON files, or folders of them. One track is one user. Columns are
     found by themselves; to choose one, give its name, its number from 1, or none.
     """
+    from pydantic_core import to_json
+
     from streamauction.files.market_folder import CAMPAIGN_FILE, TRACE_FILE, write_market
-    from streamauction.tracks.market import Terms, build_market
-    from streamauction.tracks.reading import files_under, read_routes, stem_of
+    from streamauction.files.source import files_under, stem_of
+    from streamauction.replay.trips import Terms
+    from streamauction.tracks.bidders import by_bidder
+    from streamauction.tracks.market import build_market
     from streamauction.tracks.report import counted
     from streamauction.tracks.track import Hints
 
     if (options["lat"] is None) != (options["lon"] is None):
         raise click.UsageError("Give --lat and --lon together.")
     options["name"] = options["name"] or stem_of(tracks[0]) or "tracks"
-    terms = Terms(**{field.name: options.pop(field.name) for field in fields(Terms)})
+    terms = Terms(**{field.name: options.pop(field.name, None) for field in fields(Terms)})
     terms.decimals()
-    hints = Hints(
-        lat_first=None if axis_order is None else axis_order == "lat-lon",
-        day_first=None if date_order is None else date_order == "dmy",
-        **options,
-    )
+    lat_first = None if axis_order is None else axis_order == "lat-lon"
+    hints = Hints(lat_first=lat_first, currency=terms.currency, **options)
     outputs = [out / CAMPAIGN_FILE, out / TRACE_FILE]
     for output in outputs:
         guard_output(output)
+    routes = _read(files_under(tracks, but=outputs), hints, resolution, terms.users_return)
+    campaign, trips, remarks = build_market(
+        by_bidder(routes, terms.users_return),
+        terms,
+        seed=seed,
+        cost_per_km=cost_per_km,
+        cell_value=cell_value,
+    )
+    write_market(out, campaign, map(to_json, terms.trace(trips)))
+    cells, bids = counted(len(campaign.tasks), "cell"), counted(len(trips), "arrival")
+    if terms.users_return:
+        bids += f" from {counted(len({trip.user for trip in trips}), 'user')}"
+    _say([*remarks, f"Wrote {outputs[0]} ({cells}) and {outputs[1]} ({bids})."])
+    warn_if_untruthful(campaign.mechanism)
+
+
+def _read(paths: Iterable[Path], hints: "Hints", resolution: int, by_trip: bool) -> list["Route"]:
+    from streamauction.files.source import name_of
+    from streamauction.tracks.reading import read_routes
+    from streamauction.tracks.report import FileReport
+
     routes, without_tracks = [], []
-    for path in files_under(tracks, but=outputs):
-        found, report = read_routes(path, hints, resolution)
-        routes += found
-        if found:
-            _say(report.lines())
-        else:
-            without_tracks += report.lines()
+    with Progress() as progress:
+        for path in paths:
+            report = FileReport(name_of(path), progress.count)
+            found = read_routes(path, hints, resolution, report, cut_at_pauses=by_trip)
+            routes += found
+            progress.clear()
+            if found:
+                _say(report.lines())
+            else:
+                without_tracks += report.lines()
     if not routes:
         raise StreamAuctionError("\n".join(map(printable, without_tracks)) or "no files were found")
     _say(without_tracks)
-    market = build_market(routes, terms)
-    write_market(out, market.campaign, market.arrivals)
-    cells = counted(len(market.campaign.tasks), "cell")
-    wrote = f"Wrote {outputs[0]} ({cells}) and {outputs[1]} ({counted(len(routes), 'arrival')})."
-    _say([*market.remarks, wrote])
-    warn_if_untruthful(market.campaign.mechanism)
+    return routes
 
 
 def _say(lines: list[str]) -> None:

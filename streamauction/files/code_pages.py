@@ -11,6 +11,7 @@ from typing import NamedTuple
 from streamauction.files.source import chunks_of, transcoded
 
 _WESTERN = "cp1252"
+_LATIN = (_WESTERN, "cp1250", "cp1254")
 _CANDIDATES = [
     *(_WESTERN, "cp1251", "cp1250", "gb18030", "cp932", "cp949", "big5"),
     *("cp1253", "cp1254", "cp1255", "cp1256", "koi8_r", "euc_jp"),
@@ -29,7 +30,7 @@ _sound_letters = re.compile("[^\0-\x7f\udc80-\udcff]")
 class Guess(NamedTuple):
     encoding: str
     is_doubtful: bool = False
-    """There was too little text to tell one script from another."""
+    """Another code page would give other letters, and fits as well."""
 
 
 def as_utf8(
@@ -71,7 +72,7 @@ def _as_western(stray: re.Match[str]) -> str:
 def _by_known_words(words: list[bytes], is_known: Callable[[str], bool]) -> Guess | None:
     def known(encoding: str) -> int:
         decoded = (word.decode(encoding, errors="replace") for word in words)
-        return sum("\ufffd" not in word and is_known(word) for word in decoded)
+        return sum(word.isalpha() and len(word) > 1 and is_known(word) for word in decoded)
 
     best = max(_CANDIDATES, key=known)
     return Guess(best) if known(best) else None
@@ -82,7 +83,9 @@ def _by_letters(words: list[bytes], sample: bytes) -> Guess:
 
     # A few accents among Latin letters are too little for statistics, and most are Western.
     if sum(bool(_unlike_latin(word)) for word in words) * 4 < len(words):
-        return Guess(_WESTERN)
+        readings = {sample.decode(latin, errors="replace") for latin in _LATIN}
+        is_clear = len(readings) == 1 and "".join(readings).replace(" ", "").isalpha()
+        return Guess(_WESTERN, is_doubtful=not is_clear)
     best = from_bytes(sample, cp_isolation=_CANDIDATES).best()
     if best is None:
         return Guess(_WESTERN, is_doubtful=True)

@@ -21,6 +21,9 @@ _clock = re.compile(
     re.ASCII | re.IGNORECASE,
 ).fullmatch
 _is_compact = re.compile(r"(19|20)\d\d[01]\d[0-3]\d( ?[0-2]\d[0-5]\d[0-5]\d)?", re.ASCII).fullmatch
+is_packed = re.compile(r"\d{5,6}", re.ASCII).fullmatch
+_packed_clock = re.compile(r"([01]\d|2[0-3])([0-5]\d)([0-5]\d(?:\.\d+)?)", re.ASCII).fullmatch
+_short_date = re.compile(r"(\d\d)[-/.]?(\d\d)[-/.]?(\d\d)((?: .*)?)", re.ASCII).fullmatch
 _has_a_month_name = re.compile(r"[A-Za-z]{3}").search
 _TEXT_LENGTH_MAX = 80
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30, tzinfo=UTC)
@@ -105,6 +108,28 @@ def time_of_day(cell: str) -> timedelta | None:
         with suppress(ValueError):
             return _at(datetime(2000, 1, 1), clock) - datetime(2000, 1, 1, tzinfo=UTC)
     return None
+
+
+def unpacked_clock(cell: str) -> str | None:
+    """A logger's 081500 as 08:15:00. A spreadsheet may have taken its leading zeros."""
+    whole, point, fraction = cell.partition(".")
+    clock = _packed_clock(whole.zfill(6) + point + fraction) if whole else None
+    return ":".join(clock.groups()) if clock else None
+
+
+def unpacked_date(cell: str, order: str | None) -> str:
+    """A logger's 270314 as an ISO date. `order` is such as ymd. Other dates pass as they are."""
+    packed = is_packed(cell) and (len(cell) == 6 or order is not None)
+    if not (packed or order == "ymd") or not (date := _short_date(cell.zfill(6))):
+        return cell
+    readings = set()
+    for letters in [order] if order else ["ymd", "dmy"]:
+        year, month, day = (int(date[letters.index(letter) + 1]) for letter in "ymd")
+        with suppress(ValueError):
+            readings.add(f"{datetime(1970 + (year - 70) % 100, month, day):%Y-%m-%d}{date[4]}")
+    if len(readings) > 1:
+        raise AmbiguousError(f"{quoted(cell)} may be {' or '.join(sorted(readings))}; write it so")
+    return readings.pop() if readings else cell
 
 
 def _tidied(cell: str) -> str:

@@ -19,6 +19,8 @@ def read_document(path: Path, bytes_max: int) -> Any:
     text = read_text(path, bytes_max)
     if not text.strip():
         raise FileError(path, "is empty")
+    if text.lstrip().startswith("<"):
+        raise FileError(path, "is XML, such as KML or GPX; convert it to GeoJSON, as ogr2ogr does")
     text = unfenced(text)
     if _starts_as_json(text):
         return parse_json(text, path)

@@ -4,12 +4,13 @@ import codecs
 import re
 import sys
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from itertools import chain
 from pathlib import Path
 
 from streamauction.errors import StreamAuctionError
+from streamauction.files.formats import binary_format
 
 Chunks = Iterator[bytes]
 
@@ -27,16 +28,6 @@ _UNMARKED = (
     (re.compile(rb"[^\0]\0[^\0]\0").match, "utf-16-le"),
     (re.compile(rb"\0[^\0]\0[^\0]").match, "utf-16-be"),
 )
-_NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
-    b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
-    b"\x89PNG": "a picture",
-    b"\xff\xd8\xff": "a picture",
-    b"%PDF-": "a PDF document",
-    b"BZh9": "compressed with bzip2; unpack it, or use gzip",
-}
 
 
 class FileError(StreamAuctionError):
@@ -59,9 +50,31 @@ def name_of(path: Path) -> str:
     return "standard input" if str(path) == "-" else str(path)
 
 
+def stem_of(path: Path, whole: bool = False) -> str:
+    """A file's name as text, and without its ending unless it is wanted whole."""
+    name = "tracks" if str(path) == "-" else path.resolve().name.removesuffix(".gz")
+    name = path.name if whole else Path(name).stem
+    return name.encode(errors="surrogateescape").decode(errors="replace").strip()
+
+
 def quoted(value: str) -> str:
     """A value from a file, short enough for a message."""
     return repr(value if len(value) <= 60 else f"{value[:57]}...")
+
+
+def files_under(paths: Sequence[Path], but: Sequence[Path]) -> Iterator[Path]:
+    """Each file once, and a folder's files in a fixed order, without its hidden ones."""
+    seen = {path.resolve() for path in but}
+    for path in paths:
+        inside = (
+            file
+            for file in sorted(path.rglob("*"))
+            if file.is_file() and not any(p.startswith(".") for p in file.relative_to(path).parts)
+        )
+        for file in inside if path.is_dir() else [path]:
+            if file.resolve() not in seen:
+                seen.add(file.resolve())
+                yield file
 
 
 def read_chunks(path: Path) -> Chunks:
@@ -73,9 +86,8 @@ def read_chunks(path: Path) -> Chunks:
     if head.startswith(_GZIP_MAGIC):
         chunks = _unzipped(chunks, path)
     head, chunks = peek(chunks, lambda head: len(head) >= 5)
-    for magic, kind in _NOT_TEXT.items():
-        if head.startswith(magic):
-            raise OtherKindError(path, f"is {kind}")
+    if kind := binary_format(head):
+        raise OtherKindError(path, f"is {kind}")
     if encoding := _marked_encoding(head):
         return transcoded(chunks, encoding, path)
     return chain([next(chunks, b"").removeprefix(codecs.BOM_UTF8)], chunks)

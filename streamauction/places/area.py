@@ -24,8 +24,14 @@ _BOX_CELLS_MAX = 30 * CAMPAIGN_TASKS_MAX
 def area_values(area: Any, resolution: int, cell_value: Decimal | None) -> dict[str, Decimal]:
     """A feature's own value beats `cell_value`, and the higher of two own values wins."""
     features = list(features_of(area))
-    for feature in features:
-        _check_places(feature)
+    for number, feature in enumerate(features, 1):
+        _check_places(feature, number)
+        # Simplifying a boundary collapses its smallest rings, which enclose nothing.
+        feature.polygons = [
+            [ring for ring in polygon if _has_area(ring)]
+            for polygon in feature.polygons
+            if polygon and _has_area(polygon[0])
+        ]
     _check_size([polygon for feature in features for polygon in feature.polygons], resolution)
     own_values = [_value_of(feature, number) for number, feature in enumerate(features, 1)]
     values: dict[str, Decimal] = {}
@@ -39,7 +45,7 @@ def area_values(area: Any, resolution: int, cell_value: Decimal | None) -> dict[
             if len(values) > CAMPAIGN_TASKS_MAX:
                 raise _too_large(resolution)
     if not values:
-        raise ValueError("holds no polygon, line or point")
+        raise ValueError("holds no polygon with three corners, no line and no point")
     return dict(sorted(values.items()))
 
 
@@ -57,14 +63,16 @@ def _value_of(feature: Feature, number: int) -> Decimal | None:
     return None
 
 
-def _check_places(feature: Feature) -> None:
-    rings = list(chain.from_iterable(feature.polygons))
-    if any(len(set(ring)) < 3 for ring in rings):
-        raise ValueError("a polygon needs at least three corners")
-    for place in chain(feature.points, *feature.lines, *rings):
+def _has_area(ring: list[Place]) -> bool:
+    return len(set(ring)) > 2
+
+
+def _check_places(feature: Feature, number: int) -> None:
+    for place in chain(feature.points, *feature.lines, *chain.from_iterable(feature.polygons)):
         if not is_on_the_globe(place):
             raise ValueError(
-                f"{list(place)} is not [longitude, latitude]; export it as WGS 84 (EPSG:4326)"
+                f"feature {number}: {list(place)} is not [longitude, latitude]; "
+                "export it as WGS 84 (EPSG:4326)"
             )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from streamauction.places.sphere import Place
 
 _DEPTH_MAX = 8
+_SHAPES = ("point", "linestring", "polygon", "geometrycollection")
 
 
 @dataclass
@@ -18,6 +19,14 @@ class Feature:
     lines: list[list[Place]] = field(default_factory=list)
     polygons: list[list[list[Place]]] = field(default_factory=list)
     """Each is its outline, then its holes."""
+
+
+def is_geojson(item: Any) -> bool:
+    """Whether it is one feature or geometry."""
+    return _type_of(item) == "feature" or (
+        _type_of(item).removeprefix("multi") in _SHAPES
+        and ("coordinates" in item or "geometries" in item)
+    )
 
 
 def features_of(document: Any) -> Iterator[Feature]:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from streamauction.files.sheet import Row, has_no_value, words_of
 from streamauction.files.source import FileError, quoted
+from streamauction.tracks.report import FileReport
 
 _BLOCK_ROWS = 50
 _BLOCKS_MAX = 400
@@ -26,15 +27,17 @@ class Column:
         """A few values from all over the file."""
         return self.values[:: 1 + len(self.values) // _VALUES_TRIED]
 
+    def variety(self) -> int:
+        return len(set(self.values))
+
     def mostly(self, holds: Callable[[str], object]) -> bool:
         tried = self.spread()
         return bool(tried) and sum(bool(holds(value)) for value in tried) * 2 >= len(tried)
 
 
 class Columns:
-    def __init__(self, path: Path, titles: list[str], sample: list[Row]) -> None:
-        self.path = path
-        self.sample = sample
+    def __init__(self, path: Path, titles: list[str], sample: list[Row], separator: str = ","):
+        self.path, self.sample, self.separator = path, sample, separator
         self.free = [
             Column(place, title, [c for row in sample if not has_no_value(c := row.cell(place))])
             for place, title in enumerate(titles)
@@ -73,11 +76,12 @@ class Columns:
         return next(iter(exact + alike + numbered), None)
 
 
-def sample_of(rows: Iterable[Row]) -> list[Row]:
+def sample_of(rows: Iterable[Row], report: FileReport) -> list[Row]:
     """Runs of neighbouring rows from all over a file: its start may be one track of one day."""
     blocks: list[list[Row]] = []
     stride = 1
     for number, row in enumerate(rows):
+        report.reach(row.line, "surveyed")
         block, within = divmod(number, _BLOCK_ROWS)
         if not within and len(blocks) == _BLOCKS_MAX:
             blocks, stride = blocks[::2], stride * 2

@@ -1,25 +1,30 @@
-"""Tracks from GeoJSON, or from a list of plain records. Properties serve as columns."""
+"""Tracks from GeoJSON features or plain records, at any depth. Their fields serve as columns."""
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from streamauction.files.dates import Dates
 from streamauction.files.documents import parse_json, unfenced
 from streamauction.files.sheet import Row, trimmed_text
 from streamauction.files.source import FileError, OtherKindError
-from streamauction.places.geojson import Feature, features_of
+from streamauction.places.geojson import Feature, features_of, is_geojson
+from streamauction.places.spellings import Parts
 from streamauction.tracks import titles
 from streamauction.tracks.columns import Columns, sample_of
-from streamauction.tracks.coordinates import Parts
 from streamauction.tracks.position_columns import Positions, find_positions
 from streamauction.tracks.report import FileReport
 from streamauction.tracks.rows import RowReader
+from streamauction.tracks.time_columns import moment_ms
 from streamauction.tracks.track import Hints, Track
 
-_GEOJSON_KEYS = frozenset({"features", "geometry", "geometries", "coordinates"})
+Record = dict[str, Any]
+
 _KEYS_MAX = 1000
+_DEPTH_MAX = 6
 _has_an_object_a_line = re.compile(r"\s*\{[^\n]*\}\s*\n\{").match
 
 
@@ -27,25 +32,62 @@ def json_tracks(content: bytes, path: Path, hints: Hints, report: FileReport) ->
     text = unfenced(content.decode())
     if _has_an_object_a_line(text):
         text = "[" + re.sub(r"\}(?=\s*\n\{)", "},", text) + "]"
-    document = parse_json(text, path)
-    first = document[0] if isinstance(document, list) and document else document
-    if isinstance(first, dict) and "type" in first and not _GEOJSON_KEYS.isdisjoint(first):
-        return _feature_tracks(document, path, hints, report)
+    records = list(_records(parse_json(text, path), "", {}, 0))
+    if not hints.track and len(lists := sorted({str(r.get("(list)")) for r in records})) > 1:
+        cause = f"holds the lists {', '.join(lists[:6])}; give --track list or --track none"
+        raise FileError(path, cause)
+    if records and is_geojson(records[0]):
+        return _feature_tracks(records, path, hints, report)
     report.unit = "record"
-    if isinstance(document, dict):
-        document = max((v for v in document.values() if isinstance(v, list)), key=len, default=[])
-    keys, rows = _as_table(item for item in document if isinstance(item, dict))
-    columns = Columns(path, keys, sample_of(rows))
+    keys, rows = _as_table([_flattened(record) for record in records])
+    columns = Columns(path, keys, sample_of(rows, report))
     if not (positions := find_positions(columns, hints)):
-        raise OtherKindError(path, "holds no track: it is JSON, but neither GeoJSON nor positions")
+        cause = "holds no track: its JSON has no positions that we know; convert it to GeoJSON"
+        raise OtherKindError(path, cause)
     report.chose("JSON records")
-    return RowReader(columns, positions, ",", hints, report).tracks(rows)
+    return RowReader(columns, positions, hints, report).tracks(rows)
 
 
-def _feature_tracks(document: Any, path: Path, hints: Hints, report: FileReport) -> list[Track]:
+def _records(node: Any, kind: str, outer: Record, depth: int) -> Iterator[Record]:
+    """The innermost objects that hold positions, with the names of those around them."""
+    for item in node if isinstance(node, list) else [node]:
+        if not isinstance(item, dict):
+            continue
+        fields = {} if is_geojson(item) or depth > _DEPTH_MAX else _flattened(item)
+        if not (lists := {key: value for key, value in fields.items() if _lists_places(value)}):
+            yield outer | item
+            continue
+        named = {f"{kind} {key}".strip(): v for key, v in item.items() if isinstance(v, str | int)}
+        names = outer | {key: v for key, v in named.items() if kind or titles.OWNER.is_id_in(key)}
+        for key, inner in lists.items():
+            which = {"(list)": key} if len(lists) > 1 else {}
+            yield from _records(inner, key.split()[-1].removesuffix("s"), names | which, depth + 1)
+
+
+def _lists_places(value: Any, depth: int = 0) -> bool:
+    is_a_list = isinstance(value, list) and value and isinstance(value[0], dict)
+    return bool(is_a_list and depth < _DEPTH_MAX) and any(
+        titles.names_a_position(key) or _lists_places(inner, depth + 1)
+        for key, inner in _flattened(value[0]).items()
+    )
+
+
+def _flattened(record: Record, prefix: str = "", depth: int = 0) -> Record:
+    flat: Record = {}
+    for key, value in record.items():
+        if isinstance(value, dict) and not is_geojson(value) and depth < _DEPTH_MAX:
+            flat |= _flattened(value, f"{prefix}{key} ", depth + 1)
+        else:
+            flat[prefix + (key.strip() or "_")] = value
+    return flat
+
+
+def _feature_tracks(
+    items: list[Record], path: Path, hints: Hints, report: FileReport
+) -> list[Track]:
     report.unit = "feature"
     try:
-        features = list(features_of(document))
+        features = list(features_of(items))
     except ValueError as error:
         raise FileError(path, str(error)) from None
     has_lines = any(feature.lines for feature in features)
@@ -58,34 +100,42 @@ def _feature_tracks(document: Any, path: Path, hints: Hints, report: FileReport)
         parts = feature.lines if has_lines else [feature.points]
         return [[place[::-1] if hints.lat_first else place for place in part] for part in parts]
 
-    keys, rows = _as_table(map(_fields_of, features))
+    fields = [_fields_of(*pair) for pair in zip(items, features, strict=True)]
+    keys, rows = _as_table(fields)
     kept = []
     for row, feature in zip(rows, features, strict=True):
         if not feature.lines and (feature.polygons or (has_lines and feature.points)):
             report.note("areas and lone points, ignored", row.line)
         else:
             kept.append(row)
-    columns = Columns(path, keys, sample_of(kept))
+    columns = Columns(path, keys, sample_of(kept, report))
     positions = Positions(read, has_lines, f"GeoJSON {'lines' if has_lines else 'points'}")
-    return RowReader(columns, positions, ",", hints, report).tracks(kept)
+    tracks = RowReader(columns, positions, hints, report).tracks(kept)
+    for track in tracks if has_lines and not hints.time else ():
+        _time_each_point(track, fields[track.line - 1])
+    return tracks
 
 
-def _fields_of(feature: Feature) -> dict[str, Any]:
-    fields = dict(feature.properties)
-    if isinstance(per_point := fields.pop("coordinateProperties", None), dict):
-        fields = per_point | fields
-    return fields if feature.identifier is None else {"id": feature.identifier} | fields
+def _fields_of(item: Record, feature: Feature) -> Record:
+    beside = {key: v for key, v in item.items() if key != "type" and isinstance(v, str | int)}
+    return beside | _flattened(feature.properties)
 
 
-def _as_table(records: Iterable[dict[str, Any]]) -> tuple[list[str], list[Row]]:
-    listed = list(records)
+def _time_each_point(track: Track, fields: Record) -> None:
+    for key, value in fields.items():
+        if titles.TIME.names(key) and isinstance(value, list):
+            times = [t for part in value for t in (part if isinstance(part, list) else [part])]
+            dates = Dates(())
+            with suppress(ValueError):
+                timed = zip(track.fixes, times, strict=True)
+                track.fixes = [fix._replace(time_ms=moment_ms(dates, str(t))) for fix, t in timed]
+
+
+def _as_table(records: list[Record]) -> tuple[list[str], list[Row]]:
     # Sorted, as the order of an object's keys means nothing.
-    keys = sorted({key for record in listed for key in record})[:_KEYS_MAX]
-    rows = [
-        Row(number, [_as_cell(key, record.get(key)) for key in keys])
-        for number, record in enumerate(listed, 1)
-    ]
-    return keys, rows
+    keys = sorted({key for record in records for key in record})[:_KEYS_MAX]
+    cells = ([_as_cell(key, record.get(key)) for key in keys] for record in records)
+    return keys, [Row(number, row) for number, row in enumerate(cells, 1)]
 
 
 def _as_cell(key: str, value: Any) -> str:

@@ -1,21 +1,16 @@
-"""Routes as a campaign and its arrivals."""
+"""Routes as a campaign and its trace: who bids, how much, and what a cell is worth."""
 
-from collections import Counter
-from dataclasses import dataclass
 from decimal import Context, Decimal
 from math import ceil
 from random import Random
 from statistics import median
 
-from pydantic_core import to_json
-
 from streamauction.errors import StreamAuctionError
 from streamauction.messages.campaign import Campaign
-from streamauction.messages.limits import CAMPAIGN_TASKS_MAX, NAME_CHARACTERS_MAX
-from streamauction.messages.moments import format_ms
-from streamauction.messages.money import currency_decimals, format_minor, from_minor, to_minor
-from streamauction.messages.parsing import validate
+from streamauction.messages.limits import CAMPAIGN_TASKS_MAX
+from streamauction.messages.money import format_minor, from_minor, to_minor
 from streamauction.places.costs import synthetic_cost
+from streamauction.replay.trips import Terms, Trip
 from streamauction.tracks.reading import Route
 from streamauction.tracks.report import counted
 
@@ -24,123 +19,49 @@ _COST_PER_KM_MINOR = 50
 _LENGTH_KM_MIN = 0.3
 # Tracks overlap, so a cell must be worth a few times its cost for more than the first to win.
 _VALUE_OVER_COST = 4
-# With fewer tracks, observing a third of them could leave nobody worth buying.
-_TRACKS_TO_OBSERVE_MIN = 6
-_TWO_DIGITS = Context(prec=2)
 
 
-@dataclass(frozen=True)
-class Terms:
-    name: str
-    currency: str
-    seed: int = 0
-    cell_value: Decimal | None = None
-    cost_per_km: Decimal | None = None
-    budget: Decimal | None = None
-    mechanism: str | None = None
-
-    def decimals(self) -> int:
-        decimals = currency_decimals(self.currency.upper())
-        if decimals is None:
-            raise StreamAuctionError(f"--currency: {self.currency} is not an ISO 4217 currency")
-        return decimals
-
-
-@dataclass(frozen=True)
-class Market:
-    campaign: Campaign
-    arrivals: list[bytes]
-    """In order of time. Tracks that have none come last."""
-    remarks: list[str]
-
-
-def build_market(routes: list[Route], terms: Terms) -> Market:
-    cells = {cell for route in routes for cell in route.cells}
+def build_market(
+    routes: dict[tuple[str, str | None], Route],
+    terms: Terms,
+    *,
+    seed: int,
+    cost_per_km: Decimal | None,
+    cell_value: Decimal | None,
+) -> tuple[Campaign, list[Trip], list[str]]:
+    """Takes routes by user and offer. Gives the trips in order of time, and what was assumed."""
+    cells = sorted({cell for route in routes.values() for cell in route.cells})
     if len(cells) > CAMPAIGN_TASKS_MAX:
-        raise StreamAuctionError(
-            f"the tracks cross {len(cells):,} cells, and the limit is {CAMPAIGN_TASKS_MAX:,}; "
-            "lower --resolution"
-        )
+        limit = f"the limit is {CAMPAIGN_TASKS_MAX:,}; lower --resolution"
+        raise StreamAuctionError(f"the tracks cross {len(cells):,} cells, and {limit}")
     decimals, currency = terms.decimals(), terms.currency.upper()
-    cost_per_km = terms.cost_per_km
-    if cost_per_km is None:
-        cost_per_km = from_minor(_COST_PER_KM_MINOR, decimals)
-    users = dict(zip(_user_names(routes), routes, strict=True))
-    bids = {
-        user: _synthetic_bid(user, route, float(cost_per_km.scaleb(decimals)), terms.seed)
-        if route.bid is None
-        else to_minor(route.bid, decimals)
-        for user, route in users.items()
-    }
-    remarks = []
-    if synthetic := sum(route.bid is None for route in routes):
-        share = "The bids" if synthetic == len(routes) else f"{synthetic:,} of the bids"
+    cost_per_km = from_minor(_COST_PER_KM_MINOR, decimals) if cost_per_km is None else cost_per_km
+    trips, cell_costs, remarks = [], [], []
+    for (user, offer), route in routes.items():
+        if route.span_ms[0] is None and terms.users_return:
+            raise StreamAuctionError(f"{user} has a trip with no date, which this campaign needs")
+        # Seeded by name, so that a track's bid does not depend on what else is imported.
+        draw = Random(f"{seed}:{user}" + f":{offer}" * bool(offer)).random()
+        length_km = max(route.length_km, _LENGTH_KM_MIN)
+        cost = ceil(synthetic_cost(length_km, float(cost_per_km.scaleb(decimals)), draw))
+        bid = cost if route.track.bid is None else to_minor(route.track.bid, decimals)
+        cell_costs.append(bid / len(route.cells))
+        amount, is_made_up = format_minor(bid, decimals), route.track.bid is None
+        trips.append(Trip(user, offer, amount, route.cells, *route.span_ms, is_made_up))
+    if made_up := sum(trip.is_bid_made_up for trip in trips):
         remarks.append(
-            f"{share} are synthetic: log-normal around {cost_per_km:f} {currency} a kilometre, "
-            f"seed {terms.seed}."
+            f"{'The' if made_up == len(trips) else f'{made_up:,} of the'} bids are synthetic: "
+            f"log-normal around {cost_per_km:f} {currency} a kilometre, seed {seed}."
         )
-    value = terms.cell_value
-    if value is None:
-        cell_cost = median(bids[user] / len(route.cells) for user, route in users.items())
-        rounded = _TWO_DIGITS.create_decimal(ceil(_VALUE_OVER_COST * cell_cost))
-        value = from_minor(max(1, int(rounded)), decimals)
+    if cell_value is None:
+        rounded = Context(prec=2).create_decimal(ceil(_VALUE_OVER_COST * median(cell_costs)))
+        cell_value = from_minor(max(1, int(rounded)), decimals)
         remarks.append(
-            f"A cell's value is assumed: {value:f} {currency}, about {_VALUE_OVER_COST} times "
+            f"A cell's value is assumed: {cell_value:f} {currency}, about {_VALUE_OVER_COST} times "
             "the median bid for a cell."
         )
-    fields = {
-        "campaign": terms.name,
-        "currency": currency,
-        "mechanism": terms.mechanism,
-        "expected_arrivals": len(routes),
-        "observe": 0 if len(routes) < _TRACKS_TO_OBSERVE_MIN else None,
-        "budget": terms.budget,
-        "description": " ".join([f"Imported from {counted(len(routes), 'GPS track')}.", *remarks]),
-        "tasks": dict.fromkeys(sorted(cells), value),
-    }
-    campaign = validate(Campaign, {key: v for key, v in fields.items() if v is not None})
-    order = sorted(users, key=lambda user: (users[user].start_ms is None, users[user].start_ms))
-    arrivals = [
-        _arrival(terms.name, user, format_minor(bids[user], decimals), users[user])
-        for user in order
-    ]
-    return Market(campaign, arrivals, remarks)
-
-
-def _synthetic_bid(user: str, route: Route, cost_per_km_minor: float, seed: int) -> int:
-    # Seeded by name, so that a track's bid does not depend on what else is imported.
-    draw = Random(f"{seed}:{user}").random()
-    return ceil(synthetic_cost(max(route.length_km, _LENGTH_KM_MIN), cost_per_km_minor, draw))
-
-
-def _arrival(campaign: str, user: str, bid: str, route: Route) -> bytes:
-    fields: dict[str, object] = {"campaign": campaign, "user": user, "bid": bid}
-    if route.bid is None:
-        fields["synthetic_bid"] = True
-    if route.start_ms is not None:
-        fields["time"] = format_ms(route.start_ms).replace(".000Z", "Z")
-    return to_json(fields | {"tasks": route.cells})
-
-
-def _user_names(routes: list[Route]) -> list[str]:
-    """A user bids once, so tracks that share a name get their file's name or a number too."""
-    files_using = Counter(name for name, _ in {(route.name, route.file) for route in routes})
-    stems = [
-        (
-            f"{route.file}/{route.name}"
-            if route.name and files_using[route.name] > 1
-            else route.name or route.file or "track"
-        )[: NAME_CHARACTERS_MAX - 10]
-        for route in routes
-    ]
-    uses, taken = Counter(stems), set(stems)
-    numbers: Counter[str] = Counter()
-    names = []
-    for stem in stems:
-        name = stem
-        while uses[stem] > 1 and name in taken:
-            numbers[stem] += 1
-            name = f"{stem}-{numbers[stem]}"
-        taken.add(name)
-        names.append(name)
-    return names
+    trips.sort(key=lambda trip: (trip.start_ms is None, trip.start_ms))
+    description = " ".join([f"Imported from {counted(len(trips), 'GPS track')}.", *remarks])
+    starts = [trip.start_ms or 0 for trip in trips]
+    campaign = terms.campaign(dict.fromkeys(cells, cell_value), description, len(trips), starts)
+    return campaign, trips, remarks

@@ -1,19 +1,26 @@
 """What the import chose and left out, for the operator to check."""
 
 from collections import Counter, defaultdict
+from collections.abc import Callable
 
 _EXAMPLES_MAX = 3
 
 
 class FileReport:
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, name: str, show_progress: Callable[[int, str], None]) -> None:
+        self.name, self._show_progress = name, show_progress
         self.unit = "line"
         """What the numbers of its places count."""
-        self.outcome = ""
+        self.start_again("")
+
+    def start_again(self, outcome: str) -> None:
+        self.outcome = outcome
         self._choices: list[str] = []
         self._counts: Counter[str] = Counter()
         self._examples: defaultdict[str, list[str]] = defaultdict(list)
+
+    def reach(self, line: int, step: str) -> None:
+        self._show_progress(line, f"{self.unit}s {step}: {self.name}")
 
     def chose(self, choice: str) -> None:
         self._choices.append(choice)
@@ -24,16 +31,13 @@ class FileReport:
         if len(self._examples[what]) < _EXAMPLES_MAX:
             self._examples[what].append(f"{self.unit} {line}" + (f": {detail}" if detail else ""))
 
-    def notes(self) -> list[str]:
-        return [
+    def lines(self) -> list[str]:
+        notes = [
             f"{what}: {count:,} ({'; '.join(self._examples[what])}"
             f"{'; ...' if count > _EXAMPLES_MAX else ''})"
             for what, count in self._counts.items()
         ]
-
-    def lines(self) -> list[str]:
-        details = (f"  {detail}" for detail in self._choices + self.notes())
-        return [f"{self.name}: {self.outcome}", *details]
+        return [f"{self.name}: {self.outcome}", *(f"  {each}" for each in self._choices + notes)]
 
 
 def counted(count: int, noun: str) -> str:

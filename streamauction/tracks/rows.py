@@ -2,55 +2,52 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from decimal import Decimal
 
 from streamauction.files.numerals import AmbiguousError, Amounts
 from streamauction.files.sheet import Row, has_no_value, is_rounded_id
 from streamauction.files.source import FileError, quoted
 from streamauction.messages.money import read_amount
-from streamauction.tracks.columns import Columns
-from streamauction.tracks.coordinates import Parts
-from streamauction.tracks.name_columns import find_bids, find_names
+from streamauction.places.spellings import Parts
+from streamauction.places.sphere import is_on_the_globe
+from streamauction.tracks import titles
+from streamauction.tracks.cleaning import in_order
+from streamauction.tracks.columns import Column, Columns
+from streamauction.tracks.name_columns import Points, find_bids, find_names
 from streamauction.tracks.position_columns import Positions
 from streamauction.tracks.report import FileReport
 from streamauction.tracks.time_columns import find_times
 from streamauction.tracks.track import Fix, Hints, Track
 
+_POINTS_TRIED = 5000
+
 
 class RowReader:
     """Chooses the remaining columns, and says which."""
 
-    def __init__(
-        self,
-        columns: Columns,
-        positions: Positions,
-        separator: str,
-        hints: Hints,
-        report: FileReport,
-    ) -> None:
+    def __init__(self, columns: Columns, positions: Positions, hints: Hints, report: FileReport):
         self._path, self._positions, self._report = columns.path, positions, report
         self._bids = find_bids(columns, hints)
         self._times = find_times(columns, hints)
-        self._names = find_names(columns, positions, hints)
-        self._amounts = Amounts(
-            self._bids.values if self._bids else (), separator, hints.decimal_mark
-        )
+        self._names, self._owner = self._choose_names(columns, hints)
+        bids = self._bids.values if self._bids else ()
+        self._amounts = Amounts(bids, columns.separator, hints.decimal_mark)
         report.chose(positions.description)
-        report.chose(
-            self._times.description if self._times else "no time: the file's order is kept"
-        )
+        report.chose(self._times.description if self._times else "no time: file order is kept")
         if self._names:
             report.chose(f"track {' and '.join(map(str, self._names))}")
         elif not positions.row_is_a_track:
-            report.chose("no column tells tracks apart, so the file is one; see --track")
+            report.chose("no column plainly tells tracks apart, so the file is one; see --track")
         if self._bids:
             report.chose(f"bid {self._bids}")
 
     def tracks(self, rows: Iterable[Row]) -> list[Track]:
         tracks: dict[tuple[str, ...], Track] = {}
+        last_line = ""
         for row in rows:
-            names = tuple(_as_name(row.cell(column.place)) for column in self._names)
-            key = (*names, str(row.line)) if self._positions.row_is_a_track else names
+            self._report.reach(row.line, "read")
+            key = names = tuple(_name(row, column) for column in self._names)
             try:
                 parts = self._positions.read(row)
             except ValueError as error:
@@ -59,37 +56,68 @@ class RowReader:
                 if not any(names) or row.is_total():
                     continue
                 parts = []
-            if names and not any(names) and not self._positions.row_is_a_track:
+            if self._positions.row_is_a_track:
+                # Maps colour a way by cutting it into lines that start where the last one ends.
+                last = tracks.get((*names, last_line))
+                ends = [fix.place for fix in last.fixes[-1:]] if last and not self._bids else []
+                last_line = last_line if ends and parts and ends == parts[0][:1] else str(row.line)
+                key = (*names, last_line)
+            elif names and not any(names):
                 self._report.note("points of no track, dropped", row.line)
                 continue
             if key not in tracks:
-                tracks[key] = Track(names[0] if names else "", row.line)
+                owner = _name(row, self._owner) if self._owner else self._unknown_owner()
+                tracks[key] = Track(names[0] if names else "", row.line, owner)
                 if any(map(is_rounded_id, names)):
                     what = "names that a spreadsheet rounded, so they may join tracks"
                     self._report.note(what, row.line, quoted(names[0]))
             if parts:
                 self._add(row, parts, tracks[key])
-        if len(self._names) > 1:
-            _tell_apart(tracks, len(self._names))
+        uses = Counter(track.name for track in tracks.values())
+        for key, track in tracks.items():
+            if uses[track.name] > 1 or not track.name:
+                track.name = "/".join(filter(None, key[: len(self._names)]))
+            if self._times and self._times.only_orders:
+                track.fixes = [fix._replace(time_ms=None) for fix in in_order(track.fixes)]
         return [track for track in tracks.values() if self._has_its_bid(track)]
+
+    def _choose_names(self, columns: Columns, hints: Hints) -> tuple[list[Column], Column | None]:
+        owner = columns.one_given("--user", hints.user) if hints.user else None
+        if hints.track:
+            names = columns.given("--track", hints.track)
+            owners = (c for c in [*names, *columns.free] if titles.OWNER.is_id_in(c.title))
+            return names, owner if hints.user else next(owners, None)
+        points = None if self._positions.row_is_a_track else self._points(columns.sample)
+        trip, owner = find_names(columns, points, owner, self._bids is not None)
+        names = list(dict.fromkeys(filter(None, [trip] if points is None else [trip, owner])))
+        # A `device` that never changes is often the make of the phone.
+        if owner and not hints.user and owner.variety() == 1:
+            return names, owner if titles.is_beyond_doubt(owner.title) else None
+        return names, owner
+
+    def _unknown_owner(self) -> str | None:
+        is_many = self._positions.row_is_a_track or any(c.variety() > 1 for c in self._names)
+        return "" if is_many else None
+
+    def _points(self, sample: list[Row]) -> Points:
+        points, times = [], None if self._times and self._times.only_orders else self._times
+        for row in sample[:_POINTS_TRIED]:
+            with suppress(ValueError, IndexError):
+                if is_on_the_globe(place := self._positions.read(row)[0][0]) and any(place):
+                    points.append((row, Fix(place, times.read(row) if times else None, row.line)))
+        return sorted(points, key=lambda point: point[1].time_ms or 0)
 
     def _add(self, row: Row, parts: Parts, track: Track) -> None:
         time_ms = self._time_of(row)
-        if time_ms is not None and self._times and self._times.is_dated:
-            track.start_ms = time_ms if track.start_ms is None else min(track.start_ms, time_ms)
-        if self._positions.row_is_a_track:
-            time_ms = None
         for number, part in enumerate(parts):
-            track.fixes += (Fix(place, time_ms, row.line, number) for place in part)
+            for place in part:
+                track.fixes.append(Fix(place, time_ms, row.line, number))
+                time_ms = None  # A line's time is that of its start.
         if (bid := self._bid_of(row)) is not None:
             if track.bid not in (None, bid):
                 which = f"the track {quoted(track.name)}" if track.name else "the only track"
-                raise FileError(
-                    self._path,
-                    f"{which} bids both {track.bid} and {bid} in "
-                    f"{self._bids}; give it one bid, or use --bid none for synthetic bids",
-                    row.line,
-                )
+                cause = f"{which} bids both {track.bid} and {bid} in {self._bids}"
+                raise FileError(self._path, f"{cause}; give it one, or use --bid none", row.line)
             track.bid = bid
 
     def _time_of(self, row: Row) -> int | None:
@@ -120,14 +148,7 @@ class RowReader:
         return True
 
 
-def _as_name(cell: str) -> str:
+def _name(row: Row, column: Column) -> str:
     """A column of whole numbers comes out of many programs as 7.0."""
-    whole = cell.removesuffix(".0")
+    whole = (cell := row.cell(column.place)).removesuffix(".0")
     return whole if whole.isdigit() else cell
-
-
-def _tell_apart(tracks: dict[tuple[str, ...], Track], name_count: int) -> None:
-    uses = Counter(track.name for track in tracks.values())
-    for key, track in tracks.items():
-        if uses[track.name] > 1 or not track.name:
-            track.name = "/".join(filter(None, key[:name_count]))

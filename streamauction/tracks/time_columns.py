@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 
-from streamauction.files.dates import Dates, time_of_day
+from streamauction.files.dates import Dates, is_packed, time_of_day, unpacked_clock, unpacked_date
 from streamauction.files.numerals import AmbiguousError, read_float
 from streamauction.files.sheet import Row
 from streamauction.files.source import FileError
@@ -13,9 +13,8 @@ from streamauction.tracks import titles
 from streamauction.tracks.columns import Column, Columns
 from streamauction.tracks.track import Hints
 
-# A receiver that has no time yet reports 1970, 1980 or 1901.
-_EARLIEST_MS = 347_155_200_000
-_MILLISECOND = timedelta(milliseconds=1)
+EARLIEST_MS = 347_155_200_000
+"""A receiver that has no date yet reports 1970, 1980 or 1901."""
 
 
 @dataclass(frozen=True)
@@ -23,13 +22,11 @@ class Times:
     read: Callable[[Row], int]
     """Milliseconds, or a ValueError."""
     description: str
-    is_dated: bool = True
-    """If not, it only puts a track's points in order."""
+    only_orders: bool = False
 
 
 def moment_ms(dates: Dates, text: str) -> int:
-    time_ms = to_ms(dates.read(text))
-    if time_ms < _EARLIEST_MS:
+    if (time_ms := to_ms(dates.read(text))) < EARLIEST_MS:
         raise ValueError(f"{text[:40]!r} is before 1981")
     return time_ms
 
@@ -37,24 +34,25 @@ def moment_ms(dates: Dates, text: str) -> int:
 def find_times(columns: Columns, hints: Hints) -> Times | None:
     given = columns.given("--time", hints.time) if hints.time else None
     candidates = sorted(columns.free if given is None else given, key=_unlikeliness)
-    clocks = [c for c in candidates if c.mostly(lambda cell: time_of_day(cell) is not None)]
     named = [c for c in candidates if given or _is_named(c)]
-    dated = [
-        column
-        for column in candidates
-        if column.mostly(_is_a_date) and (column in named or _is_a_time_by_content(column))
-    ]
+    packed = [c for c in named if titles.DATE.names(c.title) and c.mostly(is_packed)]
+    dated = [c for c in candidates if c.mostly(_is_a_date) and (c in named or _holds_times(c))]
     with_hours = [column for column in dated if column.mostly(_has_hours)]
+    clocks = [c for c in candidates if c.mostly(lambda cell: time_of_day(cell) is not None)]
     counts = [c for c in named if c.mostly(lambda cell: read_float(cell) is not None)]
-    if dated and clocks and dated[0] not in with_hours:
-        return _dated(columns, hints, dated[0], clocks[0])
-    if dated:
-        return _dated(columns, hints, (with_hours or dated)[0], None)
-    if clocks or counts:
-        column = (clocks or counts)[0]
+    if days := dated + packed:
+        clocks += [c for c in counts if c not in days and all(map(unpacked_clock, c.spread()))]
+        if clocks and days[0] not in with_hours:
+            return _dated(columns, hints, days[0], clocks[0])
+        return _dated(columns, hints, (with_hours or days)[0], None)
+    units = ("year", "month", "day", "hour", "minute", "second")
+    if len(parts := [c for unit in units for c in candidates if c.title.lower() == unit]) > 4:
+        description = f"time {', '.join(map(str, parts))} (UTC)"
+        return Times(lambda row: _assembled_ms([row.cell(c.place) for c in parts]), description)
+    if column := next(iter(clocks + counts), None):
         columns.take(column)
         description = f"order {column}, which holds no dates"
-        return Times(lambda row: _undated_ms(row.cell(column.place)), description, is_dated=False)
+        return Times(lambda row: _undated_ms(row.cell(column.place)), description, not clocks)
     if given:
         raise FileError(columns.path, f"--time: {given[0]} holds no times that can be read")
     return None
@@ -62,11 +60,15 @@ def find_times(columns: Columns, hints: Hints) -> Times | None:
 
 def _dated(columns: Columns, hints: Hints, date: Column, clock: Column | None) -> Times:
     columns.take(date, clock)
-    dates = Dates(date.values, hints.day_first)
+    # Columbus loggers, known by these two columns, put the year first.
+    is_columbus = {"INDEX", "TAG"} <= {column.title.upper() for column in columns.free}
+    order = hints.date_order or ("ymd" if is_columbus or "yymmdd" in date.title.lower() else None)
+    dates = Dates(date.values, {"dmy": True, "mdy": False}.get(order or ""))
 
     def read(row: Row) -> int:
-        time_ms = moment_ms(dates, row.cell(date.place))
-        return time_ms + _undated_ms(row.cell(clock.place)) if clock else time_ms
+        time_ms = moment_ms(dates, unpacked_date(row.cell(date.place), order))
+        reading = row.cell(clock.place) if clock else ""
+        return time_ms + _undated_ms(unpacked_clock(reading) or reading) if clock else time_ms
 
     description = f"time {date}" + (f" and {clock}" if clock else "")
     if dates.day_first is not None:
@@ -74,11 +76,15 @@ def _dated(columns: Columns, hints: Hints, date: Column, clock: Column | None) -
     return Times(read, f"{description} (UTC where no zone is given)")
 
 
+def _assembled_ms(cells: list[str]) -> int:
+    year, month, day, hour, minute, *second = (int(cell.partition(".")[0][:4]) for cell in cells)
+    return to_ms(datetime(year + 2000 * (year < 100), month, day, hour, minute, sum(second)))
+
+
 def _undated_ms(cell: str) -> int:
     if (clock := time_of_day(cell)) is not None:
-        return clock // _MILLISECOND
-    seconds = read_float(cell)
-    if seconds is None or abs(seconds) > 1e15:
+        return clock // timedelta(milliseconds=1)
+    if (seconds := read_float(cell)) is None or abs(seconds) > 1e15:
         raise ValueError(f"{cell[:40]!r} is not a time")
     return round(seconds * 1000)
 
@@ -87,8 +93,10 @@ def _is_named(column: Column) -> bool:
     return titles.TIME.names(column.title) or titles.SEQUENCE.names(column.title)
 
 
-def _unlikeliness(column: Column) -> tuple[bool, bool]:
-    return not _is_named(column), titles.END.names(column.title)
+def _unlikeliness(column: Column) -> tuple[bool, bool, bool]:
+    """The time of the fix itself is not that of its upload, nor one that many rows share."""
+    is_shared = column.variety() * 4 <= len(column.values)
+    return not _is_named(column), titles.END.names(column.title), is_shared
 
 
 def _is_a_date(cell: str) -> bool:
@@ -106,10 +114,10 @@ def _has_hours(cell: str) -> bool:
         return ":" in cell
 
 
-def _is_a_time_by_content(column: Column) -> bool:
+def _holds_times(column: Column) -> bool:
     """A bare number must look like a count since 1970, and not be called an id."""
     numbers = [number for cell in column.spread() if (number := read_float(cell)) is not None]
-    is_an_id = any(each.names(column.title) for each in (titles.CODE, titles.TRIP, titles.CARRIER))
-    if not numbers:
-        return not titles.CODE.names(column.title)
-    return min(numbers) > 1e8 and len(set(numbers)) * 2 > len(numbers) and not is_an_id
+    if any(each.is_id_in(column.title) for each in (titles.TRIP, titles.OWNER)):
+        return False
+    is_a_count = len(set(numbers)) * 3 > len(numbers) and min(numbers) > 1e8
+    return not titles.CODE.names(column.title) and (is_a_count or not numbers)

@@ -21,9 +21,9 @@ class Fix(NamedTuple):
 class Track:
     name: str
     line: int
+    owner: str | None = None
+    """Its person or vehicle. None is whoever recorded the whole file; blank is unknown."""
     fixes: list[Fix] = field(default_factory=list)
-    start_ms: int | None = None
-    """When it joins the auction. The times of its fixes may be mere clock readings."""
     bid: Decimal | None = None
 
 
@@ -35,9 +35,11 @@ class Hints:
     lon: str | None = None
     geometry: str | None = None
     track: str | None = None
+    user: str | None = None
     time: str | None = None
     bid: str | None = None
     lat_first: bool | None = None
-    day_first: bool | None = None
+    date_order: str | None = None
     decimal_mark: str | None = None
     encoding: str | None = None
+    currency: str = "EUR"

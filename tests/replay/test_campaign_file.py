@@ -138,6 +138,15 @@ def test_a_bad_or_huge_area_is_refused_before_it_is_filled(read, monkeypatch, ar
         read(area=area, cell_value=1)
 
 
+def test_rings_that_enclose_nothing_are_ignored(read):
+    whole, speck = square(0, 40, 0.01), [[0.5, 40], [0.6, 40], [0.5, 40]]
+    (outline,) = whole["geometry"]["coordinates"]
+    area = {"type": "MultiPolygon", "coordinates": [[outline, speck, []], [speck]]}
+    assert read(area=area, cell_value=1).tasks == read(area=whole, cell_value=1).tasks
+    with pytest.raises(StreamAuctionError, match="no polygon with three corners"):
+        read(area={"type": "Polygon", "coordinates": [speck]}, cell_value=1)
+
+
 def test_an_area_needs_a_value(read):
     with pytest.raises(StreamAuctionError, match="set cell_value"):
         read(area=square(0, 40, 0.01))

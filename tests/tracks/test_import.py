@@ -1,10 +1,12 @@
 import json
 from decimal import Decimal
+from itertools import count
 
 import h3
 import pytest
 from click.testing import CliRunner
 
+from streamauction.cli import progress
 from streamauction.cli.main import main
 from streamauction.places.cells import route_cells
 from tests.support.shared import ROOT, shared_path
@@ -45,13 +47,55 @@ def test_a_stray_point_is_reported_and_adds_no_cell(run_import, at, stray, timed
     assert f"stray points, dropped: 1 (line {at + 2}:" in run.said
 
 
-def test_a_leap_is_not_filled_in_but_a_long_straight_road_is(run_import):
-    later = [(lon, lat + 0.2) for lon, lat in WALK]
-    leap = run_import(table(WALK + later))
+@pytest.mark.parametrize("timed", [True, False])
+def test_a_leap_is_reported_and_not_filled_in(run_import, timed):
+    later = [(lon, lat + 0.1) for lon, lat in WALK]
+    leap = run_import(table(WALK + later, timed))
     assert leap.arrivals[0]["tasks"] == route_cells(WALK, 9, 99) + route_cells(later, 9, 99)
-    assert "leaps too far or too fast to fill in: 1" in leap.said
-    road = run_import(table(WALK + later, timed=False))
-    assert road.arrivals[0]["tasks"] == route_cells(WALK + later, 9, 999)
+    assert "gaps, not filled in: 1 (line 14: 9.9 km" in leap.said
+
+
+def gpx(places, seconds):
+    fixes = (
+        f'<trkpt lat="{lat}" lon="{lon}"><time>{1_800_000_000 + second}</time></trkpt>'
+        for (lon, lat), second in zip(places, seconds, strict=True)
+    )
+    return f"<gpx><trk>{''.join(fixes)}</trk></gpx>"
+
+
+def line(places, seconds):
+    times = {"coordinateProperties": {"times": [1_800_000_000 + second for second in seconds]}}
+    shape = {"type": "LineString", "coordinates": places}
+    return json.dumps({"type": "Feature", "properties": times, "geometry": shape})
+
+
+@pytest.mark.parametrize("form", [gpx, line])
+@pytest.mark.parametrize(("silence", "is_filled"), [(240, True), (900, False), (300_000, False)])
+def test_the_way_across_a_long_silence_is_not_invented(run_import, form, silence, is_filled):
+    later = [(lon, lat + 0.03) for lon, lat in WALK]
+    run = run_import(form(WALK + later, [10 * n + silence * (n > 11) for n in range(24)]))
+    apart = route_cells(WALK, 9, 99) + route_cells(later, 9, 99)
+    assert run.arrivals[0]["tasks"] == (route_cells(WALK + later, 9, 99) if is_filled else apart)
+    assert ("gaps, not filled in: 1" in run.said) != is_filled
+
+
+@pytest.mark.parametrize(
+    ("wrong", "days"),
+    [
+        ([11], -7168),
+        ([0], -7168),
+        ([11], 400),
+        ([5, 6], -1),
+        ([11], -1),
+        ([4], 1),
+        (range(7, 12), -7168),
+    ],
+)
+def test_a_wrong_date_is_reported_and_moves_nothing(run_import, wrong, days):
+    run = run_import(gpx(WALK, [10 * n + 86_400 * days * (n in wrong) for n in range(12)]))
+    assert run.arrivals[0]["tasks"] == route_cells(WALK, 9, 99)
+    assert run.arrivals[0]["time"].startswith("2027-01-15T08:00")
+    assert f"wrong times, ignored: {len(wrong)}" in run.said
 
 
 def test_the_gap_between_gpx_segments_is_not_filled_in(run_import):
@@ -72,6 +116,13 @@ def test_real_bids_are_exact_and_never_made_up(run_import):
     assert [(a["user"], a["bid"]) for a in run.arrivals] == [("a", "1.11"), ("c", "2.50")]
     assert "tracks with no bid, dropped: 1" in run.said
     assert "synthetic" not in f"{run.said}{run.campaign}{run.arrivals}"
+
+
+@pytest.mark.parametrize(("other", "bid"), [("sid", 21), ("signal", 4321)])
+def test_a_bid_that_may_be_an_id_needs_a_flag(run_import, other, bid):
+    content = f"lat,lon,{other},bid\n41.1,-8.6,40,{bid}\n41.101,-8.6,40,{bid}"
+    assert "give --bid 'bid' or --bid none" in run_import(content).said
+    assert run_import(content, "--bid", "bid").arrivals[0]["bid"] == f"{bid}.00"
 
 
 def test_a_track_cannot_bid_twice(run_import):
@@ -121,6 +172,19 @@ def test_a_folder_gives_distinct_users_and_can_hold_its_own_output(run_import, t
         run = run_import(tmp_path)
         assert [arrival["user"] for arrival in run.arrivals] == ["monday/1", "tuesday/1"]
         assert run.said.count("holds no track") == 1
+
+
+def test_a_folder_for_each_person_names_them(run_import, tmp_path):
+    for name in ("ann/monday.csv", "bob/2027/monday.csv", "bob/2027/friday.csv"):
+        (tmp_path / "people" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "people" / name).write_text(table(WALK))
+    users = [arrival["user"] for arrival in run_import(tmp_path / "people").arrivals]
+    assert users == ["ann/monday", "bob/friday", "bob/monday"]
+
+
+def test_a_long_import_shows_how_far_it_has_come(run_import, monkeypatch):
+    monkeypatch.setattr(progress, "monotonic", count().__next__)
+    assert "lines read: " in run_import(table(WALK * 3)).said
 
 
 def test_names_stay_text_on_the_terminal(run_import):
