@@ -9,7 +9,8 @@ from aiokafka import TopicPartition
 
 from streamauction.brokers.interface import Broker, BrokerError, Channel, RunShard
 from streamauction.brokers.kafka.channel import open_channel
-from streamauction.brokers.kafka.cluster import Access, Cluster
+from streamauction.brokers.kafka.cluster import Cluster
+from streamauction.brokers.kafka.connections import Access
 from streamauction.brokers.kafka.history import check_whole, load_span
 from streamauction.brokers.kafka.instance import Instance
 from streamauction.brokers.kafka.topics import Topics

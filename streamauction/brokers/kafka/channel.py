@@ -1,18 +1,22 @@
 """A client's connection: it writes to a campaign's partition, and reads without a group."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 
 from aiokafka import TopicPartition
+from aiokafka.protocol.transaction import InitProducerIdRequest
 
 from streamauction.brokers.interface import BrokerAwayError, Channel, Inbound, Outbound
-from streamauction.brokers.kafka.cluster import Access, Cluster
-from streamauction.brokers.kafka.envelope import addressed, key_of, sender_of
-from streamauction.brokers.kafka.failures import patiently
+from streamauction.brokers.kafka.appender import Appender, Draft, Producer, SizeLimits
+from streamauction.brokers.kafka.cluster import Cluster
+from streamauction.brokers.kafka.connections import Access
+from streamauction.brokers.kafka.envelope import addressed, key_of, sender_in
+from streamauction.brokers.kafka.failures import TOO_LARGE, check, failure_of, patiently
 from streamauction.brokers.kafka.reader import Cursor, ExpiredError, Reader
 from streamauction.brokers.kafka.topics import Topics, partition_of
-from streamauction.brokers.kafka.writer import WRITE_TIMEOUT_S, SizeLimits, Writer, new_drafts
+from streamauction.brokers.refusals import Ground, NotTakenError, Refusal
 from streamauction.messages.streams import Stream
 
 _CONNECT_PATIENCE_S = 5.0
@@ -26,25 +30,24 @@ Listen = Mapping[Stream, str | None]
 async def open_channel(
     access: Access, topics: Topics, listen: Listen, from_start: bool
 ) -> AsyncIterator[Channel]:
-    # A fetch that waits for news would hold up any other question on its connection.
-    async with Cluster(access) as asking, Cluster(access) as fetching:
-        channel = KafkaChannel(asking, Reader(fetching, []), topics, listen)
+    async with Cluster(access) as cluster:
+        channel = KafkaChannel(cluster, topics, listen)
         try:
             await channel.position(from_start)
             yield channel
         finally:
-            await channel.close()
+            channel.close()
 
 
 class KafkaChannel(Channel):
-    def __init__(self, cluster: Cluster, reader: Reader, topics: Topics, listen: Listen) -> None:
+    def __init__(self, cluster: Cluster, topics: Topics, listen: Listen) -> None:
         self._cluster = cluster
-        self._reader = reader
+        self._reader = Reader(cluster, [])
         self._topics = topics
         self._heard = {topics.of[s]: (s, who) for s, who in listen.items() if s in topics.of}
         self._counts: dict[str, int] = {}
         self._limits = SizeLimits()
-        self._writer: Writer | None = None
+        self._appender: Appender | None = None
         self._turn = asyncio.Lock()
         self._looking: asyncio.Task[None] | None = None
 
@@ -53,32 +56,32 @@ class KafkaChannel(Channel):
         self._looking = asyncio.create_task(self._keep_looking())
         self._looking.add_done_callback(lambda _: self._reader.changed.set())
 
-    async def close(self) -> None:
+    def close(self) -> None:
         if self._looking:
             self._looking.cancel()
         self._reader.close()
-        await self._drop_writer()
 
     async def send(self, messages: Sequence[Outbound]) -> None:
         async with self._turn:
-            drafts = new_drafts()
-            for stream, address, campaign, body in messages:
+            drafts: dict[tuple[str, int], list[Draft]] = defaultdict(list)
+            places = {}
+            for place, (stream, address, campaign, body) in enumerate(messages):
                 topic = self._topics.of[stream]
                 count = self._counts.get(topic) or await self._await_topic(topic)
                 if campaign is not None:
                     partitions: Sequence[int] = [partition_of(campaign, count)]
                 else:
                     partitions = range(count if stream is Stream.CONTROL else 1)
+                draft = key_of(campaign), body, addressed(address)
+                places[id(draft)] = place
                 for partition in partitions:
-                    drafts[topic, partition].append((key_of(campaign), body, addressed(address)))
-            try:
-                async with asyncio.timeout(WRITE_TIMEOUT_S):
-                    await (self._writer or await patiently(self._start_writer)).write(drafts)
-            except BaseException as error:
-                await self._drop_writer()
-                if isinstance(error, TimeoutError):
-                    raise BrokerAwayError("Kafka did not confirm a message in time") from None
-                raise
+                    drafts[topic, partition].append(draft)
+            # After a failure its numbering is in doubt, so it is kept only on success.
+            appender, self._appender = self._appender or await patiently(self._new_appender), None
+            _extents, refused = await appender.append(drafts)
+            self._appender = appender
+        if refused:
+            raise NotTakenError({places[id(r.draft)]: _refusal(r.topic, r.code) for r in refused})
 
     async def receive(self) -> Sequence[Inbound]:
         while not (messages := self._take()):
@@ -99,7 +102,7 @@ class KafkaChannel(Channel):
         for cursor in self._reader.cursors:
             stream, address = self._heard[cursor.log.topic]
             for record in cursor.records:
-                sender = sender_of(record)
+                sender = sender_in(record.headers)
                 if address is None or address == sender:
                     messages.append(Inbound(stream, sender, record.value or b""))
             cursor.records.clear()
@@ -128,16 +131,16 @@ class KafkaChannel(Channel):
                 return count
             raise BrokerAwayError(f"{topic} does not exist; the auctioneer makes it as it starts")
 
-        self._counts[topic] = await patiently(attempt, WRITE_TIMEOUT_S)
+        self._counts[topic] = await patiently(attempt)
         return self._counts[topic]
 
-    async def _start_writer(self) -> Writer:
-        await self._drop_writer()
-        self._writer = writer = Writer(self._cluster.access, self._limits)
-        await writer.start()
-        return writer
+    async def _new_appender(self) -> Appender:
+        answer = await self._cluster.ask_any(InitProducerIdRequest(None, 0), "start writing")
+        check(answer.error_code, "start writing")
+        producer = Producer(None, answer.producer_id, answer.producer_epoch)
+        return Appender(self._cluster, self._limits, producer)
 
-    async def _drop_writer(self) -> None:
-        writer, self._writer = self._writer, None
-        if writer:
-            await writer.aclose()
+
+def _refusal(topic: str, code: int) -> Refusal:
+    ground = Ground.TOO_LARGE if code in TOO_LARGE else Ground.DENIED
+    return Refusal(ground, str(failure_of(code, f"write to {topic}")))

@@ -1,123 +1,123 @@
-"""A connection to the cluster, and the plain questions that are asked of it."""
+"""Which node to ask, and the plain questions that are asked of them.
 
-import ssl
+Any node's word may be out of date: one that is cut off still believes that it leads.
+"""
+
+import asyncio
+import random
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from aiokafka import TopicPartition, errors
-from aiokafka.client import AIOKafkaClient, CoordinationType
-from aiokafka.conn import create_conn
 from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.protocol.offset import OffsetRequest
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError
-from streamauction.brokers.kafka.adapter import sever
-from streamauction.brokers.kafka.failures import NETWORK_FAILURES, check, failure_of, patiently
-from streamauction.brokers.settings import BrokerSettings, hosts_of, password_of, tls_context_of
-
-_REQUEST_TIMEOUT_MS = 10_000
-_TRY_OTHER_NODES_S = 0.4
-_EARLIEST, _LATEST = -2, -1
-_LOGIN_REFUSED = (
-    errors.SaslAuthenticationFailed,
-    errors.UnsupportedSaslMechanismError,
-    errors.IllegalSaslStateError,
+from streamauction.brokers.kafka.connections import (
+    ANSWER_WITHIN_S,
+    Access,
+    Address,
+    Connections,
+    TurnedAwayError,
 )
+from streamauction.brokers.kafka.failures import check, patiently
+
+_ASK_ANOTHER_AFTER_S = 0.25
+_NODES_IN_TURN = 3
+_TRY_AGAIN_S = 0.4
+_EARLIEST, _LATEST = -2, -1
 
 
-class Access:
-    """How to reach the cluster and be let in."""
-
-    def __init__(self, settings: BrokerSettings) -> None:
-        self._url = settings.url
-        self._hosts = hosts_of(settings)
-        tls, password = tls_context_of(settings), password_of(settings)
-        protocol = "SSL" if tls else "PLAINTEXT"
-        self._security: dict[str, Any] = {"security_protocol": protocol, "ssl_context": tls}
-        if settings.username is not None:
-            if password is None:
-                raise BrokerError("--username needs STREAMAUCTION_PASSWORD or --password-file")
-            self._security |= {
-                "security_protocol": f"SASL_{protocol}",
-                "sasl_mechanism": settings.sasl_mechanism,
-                "sasl_plain_username": settings.username,
-                "sasl_plain_password": password,
-            }
-
-    def options(self, client_id: str = "streamauction") -> dict[str, Any]:
-        """What each of aiokafka's clients takes."""
-        servers = [f"[{h}]:{port}" if ":" in h else f"{h}:{port}" for h, port in self._hosts]
-        return {"bootstrap_servers": servers, "client_id": client_id, **self._security}
-
-    async def diagnose(self) -> BrokerAwayError:
-        """Why a connection fails, which aiokafka keeps to itself. Raises if waiting won't help."""
-        cause = "it does not answer; does it need TLS or --username?"
-        for host, port in self._hosts:
-            try:
-                connection = await create_conn(
-                    host, port, request_timeout_ms=_REQUEST_TIMEOUT_MS // 2, **self._security
-                )
-                connection.close()
-            except _LOGIN_REFUSED as error:
-                raise BrokerError(
-                    f"{self._url} refused our login; check --username, its password and "
-                    f"--sasl-mechanism ({type(error).__name__})"
-                ) from None
-            except (*NETWORK_FAILURES, ValueError) as error:
-                origin = error.__cause__ or error
-                if isinstance(origin, ssl.SSLError) and origin.errno == ssl.SSL_ERROR_SSL:
-                    raise BrokerError(f"TLS with {self._url} failed: {origin}") from None
-                if isinstance(error, OSError) and error.errno:
-                    cause = str(error)
-        return BrokerAwayError(f"cannot connect to {self._url}: {cause}")
+class Replicas(NamedTuple):
+    assigned: int
+    in_sync: int
+    """None are while the partition has no leader."""
 
 
 class Cluster:
     """It connects on first use, and again after a failure. Use it with `async with`."""
 
-    def __init__(self, access: Access) -> None:
+    def __init__(self, access: Access, client_id: str = "streamauction") -> None:
         self.access = access
-        self.node_count = 0
         self.controller = -1
-        self._client = AIOKafkaClient(request_timeout_ms=_REQUEST_TIMEOUT_MS, **access.options())
+        self.nodes: dict[int, Address] = {}
+        self.replicas: dict[TopicPartition, Replicas] = {}
+        self._connections = Connections(access, client_id)
+        self._turns: list[Address] = []
         self._leaders: dict[TopicPartition, int] = {}
-        self._connected = False
+        self._ends: dict[TopicPartition, int] = {}
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await sever(self._client)
+        self._connections.close_idle()
 
-    async def ask(self, request: Any, action: str, node: int | None = None) -> Any:
-        """One attempt, at one node or at any."""
-        await self._connect()
+    async def ask(
+        self, node: int, request: Any, action: str, within_s: float = ANSWER_WITHIN_S
+    ) -> Any:
+        """One attempt. After a failure, the leaders on that node are looked up again."""
         try:
-            chosen = self._client.get_random_node() if node is None else node
-            return await self._client.send(chosen, request)
-        except NETWORK_FAILURES as error:
-            self._connected = False
-            self._leaders.clear()
-            raise failure_of(error, action) from None
+            if node not in self.nodes:
+                raise BrokerAwayError(f"could not {action}: the node {node} is not in the cluster")
+            return await self._connections.ask(self.nodes[node], request, action, within_s)
+        except BrokerAwayError:
+            self._leaders = {log: at for log, at in self._leaders.items() if at != node}
+            raise
+
+    async def ask_any(self, request: Any, action: str) -> Any:
+        """For questions that change nothing. A node that is slow to answer is not waited for.
+
+        A few nodes take turns, so that none can mislead us for long.
+        """
+        untried = list(dict.fromkeys([*self._turns, *self.access.hosts]))
+        asked: dict[asyncio.Task[Any], Address] = {}
+        failures: list[BrokerAwayError] = []
+        try:
+            while untried or asked:
+                if untried:
+                    self._move(address := untried.pop(0), len(self._turns))
+                    asking = self._connections.ask(address, request, action, ANSWER_WITHIN_S)
+                    asked[asyncio.create_task(asking)] = address
+                limit_s = _ASK_ANOTHER_AFTER_S if untried else None
+                done, _ = await asyncio.wait(asked, timeout=limit_s, return_when="FIRST_COMPLETED")
+                for task in done:
+                    address = asked.pop(task)
+                    if not isinstance(failure := task.exception(), BrokerAwayError):
+                        self._move(address, _NODES_IN_TURN - 1)
+                        return task.result()
+                    failures.append(failure)
+        finally:
+            for task in asked:
+                task.cancel()
+            await asyncio.gather(*asked, return_exceptions=True)
+        for failure in failures:
+            if isinstance(failure, TurnedAwayError):
+                raise BrokerError(str(failure))
+        raise min(failures, key=str)  # The same one each time, so that it is logged once.
 
     async def partition_counts(self, topics: Iterable[str]) -> dict[str, int]:
         """Of those that exist. Asking creates none, whatever the broker's settings."""
         request = MetadataRequest(list(topics), allow_auto_topic_creation=False)
-        metadata = await self.ask(request, "describe our topics")
-        self._client.cluster.update_metadata(metadata)
-        self.node_count, self.controller = len(metadata.brokers), metadata.controller_id
+        metadata = await self.ask_any(request, "describe our topics")
+        self.controller = metadata.controller_id
+        self.nodes = {node: (host, port) for node, host, port, *_ in metadata.brokers} or self.nodes
+        addresses = random.sample(list(self.nodes.values()), len(self.nodes))
+        self._turns = [a for a in dict.fromkeys(self._turns + addresses) if a in addresses]
         counts = {}
         for code, topic, _internal, partitions in metadata.topics:
             if code != errors.UnknownTopicOrPartitionError.errno:
                 check(code, f"describe {topic}")
                 counts[topic] = len(partitions)
-                for _code, partition, leader, *_ in partitions:
-                    self._leaders[TopicPartition(topic, partition)] = leader
+                for _code, partition, leader, assigned, in_sync, *_ in partitions:
+                    log = TopicPartition(topic, partition)
+                    self._leaders[log] = leader
+                    self.replicas[log] = Replicas(len(assigned), len(in_sync) * (leader >= 0))
         return counts
 
     async def partition_count(self, topic: str) -> int | None:
-        """It fails soon, but not because one node of several is down."""
-        counts = await patiently(lambda: self.partition_counts([topic]), _TRY_OTHER_NODES_S)
+        """It fails soon, but not because one connection was lost."""
+        counts = await patiently(lambda: self.partition_counts([topic]), _TRY_AGAIN_S)
         return counts.get(topic)
 
     async def leader_of(self, log: TopicPartition) -> int:
@@ -127,51 +127,42 @@ class Cluster:
             raise BrokerAwayError(f"{name_of(log)} has no leader")
         return leader
 
+    def doubt_leader(self, log: TopicPartition) -> None:
+        self._leaders.pop(log, None)
+
     def check_at(self, log: TopicPartition, code: int) -> None:
         if code:
-            self._leaders.pop(log, None)
+            self.doubt_leader(log)
             check(code, f"read {name_of(log)}")
 
     async def start_of(self, log: TopicPartition) -> int:
         return await self._offset(log, _EARLIEST, committed=False)
 
     async def end_of(self, log: TopicPartition, *, committed: bool) -> int:
-        """With `committed`, the end is where the oldest open transaction begins."""
-        return await self._offset(log, _LATEST, committed)
+        """With `committed`, the end is where the oldest open transaction begins.
 
-    async def ask_group(self, group: str, request: Any, action: str) -> Any:
-        await self._connect()
-        try:
-            node = await self._client.coordinator_lookup(CoordinationType.GROUP, group)
-        except NETWORK_FAILURES as error:
-            self._connected = False
-            raise failure_of(error, action) from None
-        return await self.ask(request, action, node)
+        Without, it is never less than it was before, whichever node answers.
+        """
+        end = await self._offset(log, _LATEST, committed)
+        if not committed:
+            end = self._ends[log] = max(end, self._ends.get(log, 0))
+        return end
 
     async def _offset(self, log: TopicPartition, which: int, committed: bool) -> int:
         request = OffsetRequest(-1, int(committed), [(log.topic, [(log.partition, which)])])
 
         async def attempt() -> int:
-            answer = await self.ask(request, f"read {name_of(log)}", await self.leader_of(log))
+            answer = await self.ask(await self.leader_of(log), request, f"read {name_of(log)}")
             _partition, code, _timestamp, offset = answer.topics[0][1][0]
             self.check_at(log, code)
             return int(offset)
 
         return await patiently(attempt)
 
-    async def _connect(self) -> None:
-        """Any node that we know will do, as the one in the URL may be the one that is down."""
-        if self._connected:
-            return
-        for node in self._client.cluster.brokers():
-            if await self._client.ready(node.nodeId):
-                break
-        else:
-            try:
-                await self._client.bootstrap()
-            except (*NETWORK_FAILURES, ValueError):
-                raise await self.access.diagnose() from None
-        self._connected = True
+    def _move(self, address: Address, place: int) -> None:
+        if address in self._turns:
+            self._turns.remove(address)
+            self._turns.insert(place, address)
 
 
 def name_of(log: TopicPartition) -> str:

@@ -1,15 +1,15 @@
 """What travels beside a message's body: its key, its sender, and its CloudEvents attributes."""
 
-from streamauction.brokers.kafka.records import Headers, Record
+from streamauction.brokers.kafka.records import Headers
 from streamauction.messages import cloudevents
 from streamauction.messages.limits import NAME_CHARACTERS_MAX
 
 _SENDER = "gateway"
 
 
-def sender_of(record: Record) -> str:
+def sender_in(headers: Headers) -> str:
     """Cut short and made UTF-8, as it is stored and echoed."""
-    for name, value in record.headers:
+    for name, value in headers:
         if name == _SENDER and value:
             return value.decode(errors="replace")[:NAME_CHARACTERS_MAX]
     return ""

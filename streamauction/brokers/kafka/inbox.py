@@ -9,7 +9,8 @@ from aiokafka.protocol.commit import OffsetFetchRequest
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError, Inbound
 from streamauction.brokers.kafka.cluster import Cluster, name_of
-from streamauction.brokers.kafka.envelope import sender_of
+from streamauction.brokers.kafka.coordinator import Coordinator, Role
+from streamauction.brokers.kafka.envelope import sender_in
 from streamauction.brokers.kafka.failures import check, patiently
 from streamauction.brokers.kafka.history import RESTORE_HINT
 from streamauction.brokers.kafka.ownership import Claim
@@ -27,7 +28,7 @@ class Inbox:
         self._arrivals, *self._controls = reader.cursors
         self._committed = committed
         self._taken = self._positions()
-        self._woken = False
+        self._woken = self._was_deaf = False
         self._overtake_from: int | None = None
 
     @classmethod
@@ -62,6 +63,11 @@ class Inbox:
         return sum(len(c.records) + max(0, c.end - c.position) for c in self._reader.cursors)
 
     @property
+    def hearing(self) -> bool:
+        """False from a failed fetch until a good one, and while a partition is silent or held."""
+        return not any(cursor.deafness for cursor in self._reader.cursors)
+
+    @property
     def moved(self) -> bool:
         """Whether there are offsets to commit."""
         return self._taken != self._committed
@@ -89,11 +95,18 @@ class Inbox:
                 if not any(cursor.records for cursor in self._reader.cursors):
                     self._reader.fetch_ahead()
                 return messages
+            self._report_deafness()
             try:
                 with suppress(BrokerAwayError):
                     await self._reader.wait()
             except ExpiredError as error:
                 raise _lost_input(error.cursor, self._group) from None
+
+    def _report_deafness(self) -> None:
+        cause = next(filter(None, (cursor.deafness for cursor in self._reader.cursors)), None)
+        if cause and not self._was_deaf:
+            log.warning("input cannot be read", partition=self._arrivals.log.partition, cause=cause)
+        self._was_deaf = bool(cause)
 
     def _positions(self) -> dict[TopicPartition, int]:
         cursors = self._reader.cursors
@@ -131,7 +144,7 @@ def _is_awaited(cursor: Cursor) -> bool:
 
 def _next(cursor: Cursor, stream: Stream) -> Inbound:
     record = cursor.records.popleft()
-    return Inbound(stream, sender_of(record), record.value or b"")
+    return Inbound(stream, sender_in(record.headers), record.value or b"")
 
 
 def _lost_input(cursor: Cursor, group: str) -> BrokerError:
@@ -147,7 +160,9 @@ async def _committed_offsets(
     topics = dict.fromkeys(source.topic for source in logs)
     wanted = [(topic, [s.partition for s in logs if s.topic == topic]) for topic in topics]
     action = f"read the offsets of the group {group}"
-    answer = await cluster.ask_group(group, OffsetFetchRequest(group, wanted), action)
+    answer = await Coordinator(cluster, Role.GROUP, group).ask(
+        OffsetFetchRequest(group, wanted), action
+    )
     check(answer.error_code, action)
     stored = {}
     for topic, partitions in answer.topics:

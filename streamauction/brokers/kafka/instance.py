@@ -1,24 +1,32 @@
 """One running auctioneer: it keeps a shard alive for each partition that the group gives it."""
 
 import asyncio
+import time
+from contextlib import suppress
 from pathlib import Path
 
 import structlog
 
+from streamauction.backoff import Backoff
 from streamauction.brokers.interface import BrokerAwayError, RunShard
-from streamauction.brokers.kafka.adapter import tune_for_service
-from streamauction.brokers.kafka.cluster import Access, Cluster
-from streamauction.brokers.kafka.failures import DeniedError
+from streamauction.brokers.kafka.cluster import Cluster, name_of
+from streamauction.brokers.kafka.connections import Access
+from streamauction.brokers.kafka.failures import DeniedError, patiently
 from streamauction.brokers.kafka.membership import Membership, instance_name
 from streamauction.brokers.kafka.ownership import Claim
-from streamauction.brokers.kafka.provisioning import check_journal_is_kept, ensure_topics
+from streamauction.brokers.kafka.provisioning import ensure_topics
 from streamauction.brokers.kafka.shard import KafkaShard, open_shard
+from streamauction.brokers.kafka.topic_settings import Inspector
 from streamauction.brokers.kafka.topics import Topics
+from streamauction.messages.streams import Stream
 from streamauction.tasks import first_to_end
 
 _WATCH_EVERY_S = 0.5
+_INSPECT_EVERY_S = 10.0
 _RETRY_MIN_S = 0.05
 _RETRY_MAX_S = 5.0
+# A shard that is restored after a refusal most likely meets it again with its first batch.
+_PROBATION_S = 3.0
 
 log = structlog.get_logger()
 
@@ -31,55 +39,89 @@ class Instance:
         self._away: str | None = None
         self._assigned: set[int] | None = None
         self._shards: dict[int, KafkaShard] = {}
+        self._trusted_from: dict[int, float] = {}
+        self._unwritable: dict[int, str] = {}
         self._changed = asyncio.Event()
 
     @property
     def ready(self) -> bool:
-        listening = {partition for partition, shard in self._shards.items() if shard.listening}
-        return not self._away and self._assigned is not None and self._assigned <= listening
+        return (
+            not self._away
+            and self._assigned is not None
+            and all(map(self._answers, self._assigned))
+        )
+
+    def _answers(self, partition: int) -> bool:
+        return (
+            partition in self._shards
+            and self._shards[partition].answering
+            and partition not in self._unwritable
+            and time.monotonic() >= self._trusted_from.get(partition, 0)
+        )
 
     async def run(self, data: Path) -> None:
-        tune_for_service()
         with instance_name(data) as name:
-            async with Cluster(self._access) as cluster:
+            async with Cluster(self._access, name) as cluster:
+                inspector = Inspector(cluster, self._topics)
                 while True:
                     try:
-                        await self._run_while_count_holds(cluster, name)
+                        await self._run_while_count_holds(cluster, inspector, name)
                     except BrokerAwayError as error:
                         self._note_away(error)
                         await asyncio.sleep(_WATCH_EVERY_S)
                     finally:
                         self._assigned = None
 
-    async def _run_while_count_holds(self, cluster: Cluster, name: str) -> None:
+    async def _run_while_count_holds(
+        self, cluster: Cluster, inspector: Inspector, name: str
+    ) -> None:
         topics = self._topics
         await cluster.partition_count(topics.arrivals)  # It tells at once if the broker is away.
         partitions = (await ensure_topics(cluster, topics))[topics.arrivals]
-        await check_journal_is_kept(cluster, topics)
-        membership = Membership(self._access, cluster, topics, name)
+        await patiently(inspector.inspect)
+        membership = Membership(cluster, topics, name, partitions)
         await first_to_end(
-            self._watch(cluster, partitions),
+            self._watch(cluster, inspector, partitions),
+            _keep_inspecting(inspector),
             membership.run(self._on_assigned),
             self._follow_assignment(membership, partitions),
         )
 
-    async def _watch(self, cluster: Cluster, partitions: int) -> None:
+    async def _watch(self, cluster: Cluster, inspector: Inspector, partitions: int) -> None:
         """Returns when the number of partitions changes."""
-        arrivals = self._topics.arrivals
+        topics = self._topics
+        written = topics.journal, topics.state, topics.of[Stream.DECISIONS]
         while True:
             try:
-                count = await cluster.partition_count(arrivals)
+                count = (await cluster.partition_counts([topics.arrivals, *written])).get(
+                    topics.arrivals
+                )
             except BrokerAwayError as error:
                 self._note_away(error)
             else:
                 if self._away:
                     log.info("connected")
                 self._away = None
+                self._note_unwritable(cluster, inspector, written)
                 # A node that has just started may not know of the topic yet.
                 if count not in (partitions, None):
                     log.warning("the partition count has changed", before=partitions, now=count)
                     return
             await asyncio.sleep(_WATCH_EVERY_S)
+
+    def _note_unwritable(
+        self, cluster: Cluster, inspector: Inspector, topics: tuple[str, ...]
+    ) -> None:
+        """So an idle instance knows that it could not answer, before a bid finds it out."""
+        unwritable = {
+            at.partition: name_of(at)
+            for at, replicas in cluster.replicas.items()
+            if at.topic in topics
+            and replicas.in_sync < min(inspector.in_sync_needed(at.topic), replicas.assigned)
+        }
+        if unwritable and not self._unwritable:
+            log.warning("too few replicas are in sync to write", to=sorted(unwritable.values()))
+        self._unwritable = unwritable
 
     def _note_away(self, error: BrokerAwayError) -> None:
         if self._away != str(error):
@@ -118,29 +160,38 @@ class Instance:
 
     async def _keep_serving(self, claim: Claim, membership: Membership) -> None:
         """After any failure or doubt, what is in memory is dropped and restored from Kafka."""
-        loop, pause_s = asyncio.get_running_loop(), _RETRY_MIN_S
+        backoff, probation_s = Backoff(_RETRY_MIN_S, _RETRY_MAX_S), 0.0
         while True:
             serving_from = None
             try:
                 await membership.confirm(claim.partition)
                 async with open_shard(self._access, claim) as shard:
-                    serving_from = loop.time()
+                    serving_from = time.monotonic()
+                    self._trusted_from[claim.partition] = serving_from + probation_s
                     self._shards[claim.partition] = shard
                     try:
                         await self._run_shard(shard)
                     finally:
                         del self._shards[claim.partition]
             except DeniedError as error:
+                probation_s = _PROBATION_S
                 event = "the broker refused a message; it stays pending"
                 log.error(event, partition=claim.partition, cause=str(error))
             except BrokerAwayError as error:
+                probation_s = 0.0
                 log.warning(
                     "restoring a partition again", partition=claim.partition, cause=str(error)
                 )
-            if serving_from is not None and loop.time() - serving_from > 2 * _RETRY_MAX_S:
-                pause_s = _RETRY_MIN_S
-            await asyncio.sleep(pause_s)
-            pause_s = min(2 * pause_s, _RETRY_MAX_S)
+            if serving_from is not None and time.monotonic() - serving_from > _PROBATION_S:
+                backoff.reset()
+            await backoff.wait()
+
+
+async def _keep_inspecting(inspector: Inspector) -> None:
+    while True:
+        await asyncio.sleep(_INSPECT_EVERY_S)
+        with suppress(BrokerAwayError):
+            await inspector.inspect()
 
 
 async def _end(tasks: list[asyncio.Task[None]]) -> None:

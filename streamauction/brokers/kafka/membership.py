@@ -1,30 +1,37 @@
 """This instance's place in the consumer group, which shares out the partitions.
 
-The group's consumer reads nothing. Each shard reads for itself, once it has fenced the last owner.
+Nothing here keeps a campaign safe: fencing does. The group only keeps instances from fencing each
+other in turn, so a request that is late or repeated can at worst cause another rebalance.
 """
 
 import asyncio
 import re
 import secrets
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import structlog
-from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
-from aiokafka.coordinator.assignors.range import RangePartitionAssignor
+from aiokafka import TopicPartition, errors
 from aiokafka.coordinator.protocol import ConsumerProtocol
-from aiokafka.errors import InvalidSessionTimeoutError
 from aiokafka.protocol.admin import DescribeGroupsRequest
-from aiokafka.protocol.group import LeaveGroupRequest
+from aiokafka.protocol.group import (
+    HeartbeatRequest,
+    JoinGroupRequest,
+    LeaveGroupRequest,
+    SyncGroupRequest,
+)
 
-from streamauction.brokers.kafka.adapter import member_id_of, set_session_timeout, stop_consumer
-from streamauction.brokers.kafka.cluster import Access, Cluster
-from streamauction.brokers.kafka.failures import NETWORK_FAILURES, check, failure_of, patiently
+from streamauction.brokers.interface import BrokerAwayError, BrokerError
+from streamauction.brokers.kafka.cluster import Cluster
+from streamauction.brokers.kafka.coordinator import Coordinator, Role
+from streamauction.brokers.kafka.failures import check, patiently
 from streamauction.brokers.kafka.topics import Topics
 from streamauction.journal.lock import sole_writer
 from streamauction.journal.schema import JournalError
+from streamauction.tasks import first_to_end
 
 OnAssigned = Callable[[set[int] | None], None]
 """Takes our partitions, or None while they are being shared out."""
@@ -32,8 +39,18 @@ OnAssigned = Callable[[set[int] | None], None]
 # A dead instance's partitions wait this long. It is the least that Kafka allows by default.
 _SESSION_MS = 6_000
 _SESSION_MAX_MS = 45_000
-_HEARTBEAT_MS = 300
+_HEARTBEAT_S = 0.3
+_HEARTBEAT_WITHIN_S = 2.0  # It leaves time for a new connection within the session.
+_JOIN_WITHIN_S = 8.0
+_LEAVE_WITHIN_S = 1.5
 _LOOK_AGAIN_S = 0.1
+_EXPELLED = errors.UnknownMemberIdError.errno
+_JOIN_AGAIN = (
+    _EXPELLED,
+    errors.IllegalGenerationError.errno,
+    errors.MemberIdRequired.errno,
+    errors.RebalanceInProgressError.errno,
+)
 
 log = structlog.get_logger()
 
@@ -57,101 +74,130 @@ def instance_name(data: Path) -> Iterator[str]:
 
 
 class Membership:
-    def __init__(self, access: Access, cluster: Cluster, topics: Topics, name: str) -> None:
-        self._access = access
+    def __init__(self, cluster: Cluster, topics: Topics, name: str, partitions: int) -> None:
+        """`name` is also the client id of `cluster`."""
         self._cluster = cluster
         self._topics = topics
+        self._group = topics.group
         self._name = name
+        self._partitions = partitions
+        self._coordinator = Coordinator(cluster, Role.GROUP, topics.group)
         self._member_id = ""
+        self._generation: int | None = None
         self._session_ms = _SESSION_MS
+        self._stalled_at = -float("inf")
 
     async def run(self, on_assigned: OnAssigned) -> None:
         """Stay in the group until cancelled."""
-        await self._expel_former_self()
-        group = self._topics.group
+        # We hold its data folder, so our former self is dead and need not be waited for.
+        for member_id, client_id, *_ in (await patiently(self._describe))[1]:
+            if client_id == self._name:
+                await self._leave(member_id)
         try:
-            with suppress(InvalidSessionTimeoutError):
-                await self._stay(on_assigned)
-            self._session_ms = _SESSION_MAX_MS
-            await self._stay(on_assigned)
-        except NETWORK_FAILURES as error:
-            raise failure_of(error, f"join the group {group}") from None
+            await first_to_end(self._stay(on_assigned), self._notice_stalls())
+        finally:
+            await self._leave(self._member_id)
 
     async def confirm(self, partition: int) -> None:
         """Wait until the coordinator itself says that the partition is ours.
 
         An instance that was frozen still believes so, and would fence the rightful owner.
         """
-        ours = TopicPartition(self._topics.arrivals, partition)
         while True:
             state, members = await patiently(self._describe)
-            share = next((member[-1] for member in members if member[0] == self._member_id), None)
-            settled = state == "Stable" and share
-            if settled and ours in ConsumerProtocol.ASSIGNMENT.decode(share).partitions():
+            share = next((member[-1] for member in members if member[0] == self._member_id), b"")
+            if state == "Stable" and partition in self._partitions_in(share):
                 return
             await asyncio.sleep(_LOOK_AGAIN_S)
 
     async def _stay(self, on_assigned: OnAssigned) -> None:
-        consumer = AIOKafkaConsumer(
-            **self._access.options(self._name),
-            group_id=self._topics.group,
-            enable_auto_commit=False,
-            session_timeout_ms=self._session_ms,
-            rebalance_timeout_ms=_SESSION_MAX_MS,
-            heartbeat_interval_ms=_HEARTBEAT_MS,
-            request_timeout_ms=_SESSION_MAX_MS + 5_000,
-            partition_assignment_strategy=[RangePartitionAssignor],
-        )
+        """The shards run on while the coordinator is away, as they do not need it."""
+        action, complaint = f"take part in the group {self._group}", ""
+        while True:
+            try:
+                if self._generation is None:
+                    on_assigned(None)
+                    await self._join(action, on_assigned)
+                else:
+                    await asyncio.sleep(_HEARTBEAT_S)
+                    request = HeartbeatRequest(self._group, self._generation, self._member_id)
+                    answer = await self._coordinator.ask(request, action, _HEARTBEAT_WITHIN_S)
+                    self._accepted(answer.error_code, action)
+                complaint = ""
+            except BrokerAwayError as error:
+                if not complaint:
+                    log.warning("the group's coordinator is away", cause=(complaint := str(error)))
+                await asyncio.sleep(_LOOK_AGAIN_S)
 
-        def on_rebalance(assigned: set[TopicPartition] | None) -> None:
-            if assigned is not None:
-                consumer.pause(*assigned)
-                self._member_id = member_id_of(consumer)
-                on_assigned({tp.partition for tp in assigned if tp.topic == self._topics.arrivals})
-                return
-            if self._member_id and not member_id_of(consumer):
+    async def _join(self, action: str, on_assigned: OnAssigned) -> None:
+        # Kafka lets the offsets of a topic expire unless the group subscribes to it.
+        inputs = ConsumerProtocol.METADATA(0, [self._topics.arrivals, self._topics.control], b"")
+        group, timeouts = self._group, (self._session_ms, _SESSION_MAX_MS)
+        offer = [("range", inputs.encode())]
+        joining = JoinGroupRequest(group, *timeouts, self._member_id, None, "consumer", offer)
+        joined = await self._coordinator.ask(joining, action, _JOIN_WITHIN_S)
+        if joined.error_code == errors.InvalidSessionTimeoutError.errno:
+            if self._session_ms == _SESSION_MAX_MS:
+                raise BrokerError("the broker's group.min.session.timeout.ms must allow 45 s")
+            self._session_ms = _SESSION_MAX_MS
+            return
+        self._member_id = joined.member_id or self._member_id
+        if self._accepted(joined.error_code, action):
+            shares = self._shares(sorted(member[0] for member in joined.members))
+            syncing = SyncGroupRequest(group, joined.generation_id, self._member_id, None, shares)
+            synced = await self._coordinator.ask(syncing, action, _JOIN_WITHIN_S)
+            if self._accepted(synced.error_code, action):
+                self._generation = joined.generation_id
+                on_assigned(self._partitions_in(synced.member_assignment))
+
+    def _accepted(self, code: int, action: str) -> bool:
+        if code not in _JOIN_AGAIN:
+            check(self._coordinator.heed(code), action)
+            return True
+        if code == _EXPELLED and self._member_id:
+            self._member_id = ""
+            if time.monotonic() < self._stalled_at + self._session_ms / 1000:
                 # A step that outlasts the session would otherwise be handed round for ever.
                 self._session_ms = min(2 * self._session_ms, _SESSION_MAX_MS)
-                set_session_timeout(consumer, self._session_ms)
-                log.warning("the group took us for dead", next_session_s=self._session_ms // 1000)
-            on_assigned(None)
+            log.warning("the group took us for dead", next_session_s=self._session_ms // 1000)
+        self._generation = None
+        return False
 
-        try:
-            await consumer.start()
-            # Kafka lets the offsets of a topic expire unless the group subscribes to it.
-            inputs = [self._topics.arrivals, self._topics.control]
-            consumer.subscribe(inputs, listener=_Listener(on_rebalance))
-            while True:
-                await consumer.getmany(timeout_ms=1000)  # It shows life, and raises failures.
-        finally:
-            await stop_consumer(consumer)
+    async def _notice_stalls(self) -> None:
+        """A longer session slows every failover, so a fault of the network earns none."""
+        while True:
+            before = time.monotonic()
+            await asyncio.sleep(_HEARTBEAT_S)
+            if time.monotonic() > before + self._session_ms / 2000:
+                self._stalled_at = time.monotonic()
 
-    async def _expel_former_self(self) -> None:
-        """We hold its data folder, so it is dead, and its session need not be waited out."""
-        group = self._topics.group
-        _state, members = await patiently(self._describe)
-        for member_id, client_id, *_ in members:
-            if client_id == self._name:
-                request = LeaveGroupRequest(group, member_id)
-                await self._cluster.ask_group(group, request, f"leave the group {group}")
+    def _shares(self, members: list[str]) -> list[tuple[str, bytes]]:
+        """As Kafka's range assignor deals them. Only the group's leader is told the members."""
+        shares, start = [], 0
+        for place, member in enumerate(members):
+            end = start + len(range(place, self._partitions, len(members)))
+            own = [(self._topics.arrivals, list(range(start, end)))]
+            shares.append((member, ConsumerProtocol.ASSIGNMENT(0, own, b"").encode()))
+            start = end
+        return shares
+
+    def _partitions_in(self, share: bytes) -> set[int]:
+        logs: list[TopicPartition] = []
+        if share:
+            logs = ConsumerProtocol.ASSIGNMENT.decode(share).partitions()
+        return {source.partition for source in logs if source.topic == self._topics.arrivals}
+
+    async def _leave(self, member_id: str) -> None:
+        """If this fails, the member's session runs out."""
+        with suppress(BrokerAwayError, TimeoutError):
+            async with asyncio.timeout(_LEAVE_WITHIN_S):
+                request = LeaveGroupRequest(self._group, member_id)
+                await self._coordinator.ask(request, f"leave the group {self._group}")
 
     async def _describe(self) -> tuple[str, list[Any]]:
-        group = self._topics.group
-        action = f"describe the group {group}"
-        answer = await self._cluster.ask_group(group, DescribeGroupsRequest([group]), action)
+        action = f"describe the group {self._group}"
+        coordinator = Coordinator(self._cluster, Role.GROUP, self._group)  # Looked up afresh.
+        answer = await coordinator.ask(DescribeGroupsRequest([self._group]), action)
         code, _group, state, _type, _protocol, members, *_ = answer.groups[0]
         check(code, action)
         return state, members
-
-
-class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
-    """aiokafka swallows what a listener raises, so the work is done elsewhere."""
-
-    def __init__(self, on_rebalance: Callable[[set[TopicPartition] | None], None]) -> None:
-        self._on_rebalance = on_rebalance
-
-    def on_partitions_revoked(self, revoked: object) -> None:
-        self._on_rebalance(None)
-
-    def on_partitions_assigned(self, assigned: set[TopicPartition]) -> None:
-        self._on_rebalance(assigned)

@@ -11,11 +11,12 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError
+from streamauction.brokers.kafka.appender import SizeLimits
 from streamauction.brokers.kafka.catalogue import Catalogue
 from streamauction.brokers.kafka.cluster import Cluster
 from streamauction.brokers.kafka.failures import patiently
 from streamauction.brokers.kafka.topics import Topics, partition_of
-from streamauction.brokers.kafka.writer import SizeLimits, Writer
+from streamauction.brokers.kafka.writer import Writer
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,23 @@ class Claim:
         return partition_of(campaign, self.partitions) == self.partition
 
     def writer(self, cluster: Cluster, partition: int) -> Writer:
-        return Writer(cluster.access, self.limits, self.topics.transactional_id(partition))
+        return Writer(cluster, self.topics, partition, self.limits)
 
 
 async def take_over(claim: Claim, cluster: Cluster, writer: Writer, state_count: int) -> Catalogue:
     own = await _seal(claim, cluster, writer, claim.partition)
-    if own.settled:
-        return own
+    if not own.settled:
+        await _adopt_closed_campaigns(claim, cluster, own, state_count)
+    # Written even if unchanged, as only a write shows that what we read was the whole of it.
+    own.mark(claim.partitions, settled=True)
+    async with writer.transaction():
+        await writer.write(own.take_changes())
+    return own
+
+
+async def _adopt_closed_campaigns(
+    claim: Claim, cluster: Cluster, own: Catalogue, state_count: int
+) -> None:
     # The arrivals topic may have been made again with fewer partitions, leaving some ownerless.
     for orphan in range(claim.partition + claim.partitions, state_count, claim.partitions):
         async with aclosing(claim.writer(cluster, orphan)) as orphan_writer:
@@ -47,14 +58,12 @@ async def take_over(claim: Claim, cluster: Cluster, writer: Writer, state_count:
         for campaign, place in other.places.items():
             if claim.owns(campaign):
                 own.adopt(campaign, place)
-    own.mark(claim.partitions, settled=True)
-    async with writer.transaction():
-        await writer.write(own.take_changes())
-    return own
 
 
 async def _seal(claim: Claim, cluster: Cluster, writer: Writer, partition: int) -> Catalogue:
     await writer.start()  # Fence first. Only then is what we read final.
+    for log in (claim.topics.state_log(partition), claim.topics.journal_log(partition)):
+        writer.expect(log, await cluster.end_of(log, committed=False))
     catalogue = await Catalogue.read(cluster, claim.topics, partition, fenced=True)
     if catalogue.partitions != claim.partitions:
         if catalogue.partitions is None:

@@ -1,58 +1,43 @@
-"""Creates the topics that are missing, and checks those that are there."""
+"""Creates the topics that are missing. To do so twice, or late, does no harm."""
 
 from typing import Any
 
 import structlog
 from aiokafka import errors
-from aiokafka.admin.config_resource import ConfigResourceType
-from aiokafka.protocol.admin import (
-    CreatePartitionsRequest,
-    CreateTopicsRequest,
-    DescribeConfigsRequest,
-)
+from aiokafka.protocol.admin import CreatePartitionsRequest, CreateTopicsRequest
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError
 from streamauction.brokers.kafka.cluster import Cluster
+from streamauction.brokers.kafka.coordinator import Coordinator, Role
 from streamauction.brokers.kafka.failures import patiently
+from streamauction.brokers.kafka.topic_settings import (
+    IN_SYNC,
+    SAFE_REPLICAS,
+    Settings,
+    only_essential,
+    wanted_settings,
+    within_hosted_limits,
+)
 from streamauction.brokers.kafka.topics import Topics
-from streamauction.messages.limits import CONTROL_BYTES_MAX, MESSAGE_BYTES_MAX
-from streamauction.messages.streams import LATEST_BY_CAMPAIGN, Stream
+from streamauction.brokers.kafka.wire import TrialCreation
 
 PARTITIONS_DEFAULT = 4
-_REPLICAS_MAX = 3
 _TIMEOUT_MS = 8_000
-_DAY_MS = 86_400_000
-_FOR_EVER = {"cleanup.policy": "delete", "retention.ms": -1, "retention.bytes": -1}
-# The segment being written is never compacted, and a takeover reads all of it.
-_COMPACTED = {"cleanup.policy": "compact", "segment.bytes": 16 << 20, "segment.ms": _DAY_MS}
-# The broker's clock, so that a gateway's wrong one can neither expire nor reorder the input.
-_INPUT = {
-    "cleanup.policy": "delete",
-    "retention.ms": 30 * _DAY_MS,
-    "retention.bytes": -1,
-    "message.timestamp.type": "LogAppendTime",
-}
-_LARGE = {"max.message.bytes": CONTROL_BYTES_MAX + MESSAGE_BYTES_MAX}
-_DONE_BY_ANOTHER = (errors.TopicAlreadyExistsError, errors.InvalidPartitionsError)
+_WITHIN_S = 10.0
+_DONE_BY_ANOTHER = (errors.TopicAlreadyExistsError.errno, errors.InvalidPartitionsError.errno)
+_AGAINST_POLICY = (errors.PolicyViolationError.errno, errors.InvalidConfigurationError.errno)
+_TOO_FEW_NODES = errors.InvalidReplicationFactorError.errno
+_QUOTA_EXCEEDED = 89
+
+Outcome = tuple[str, int, str | None]
+"""A topic, an error code and the broker's words."""
 
 log = structlog.get_logger()
 
 
-def _settings_by_topic(topics: Topics) -> dict[str, dict[str, Any]]:
-    settings: dict[str, dict[str, Any]] = {topic: {} for topic in topics.of.values()}
-    settings[topics.journal] = settings[topics.of[Stream.DECISIONS]] = _FOR_EVER
-    settings[topics.state] = _COMPACTED
-    settings[topics.arrivals] = _INPUT
-    settings[topics.control] = _INPUT | _LARGE
-    settings[topics.of[Stream.RESULTS]] = {"retention.ms": _DAY_MS} | _LARGE
-    for stream in LATEST_BY_CAMPAIGN:
-        settings[topics.of[stream]] = {"cleanup.policy": "compact"} | _LARGE
-    return settings
-
-
 async def ensure_topics(cluster: Cluster, topics: Topics) -> dict[str, int]:
     """Returns every topic's partition count. That of the arrivals is the number of shards."""
-    settings = _settings_by_topic(topics)
+    settings = wanted_settings(topics)
 
     async def attempt() -> dict[str, int]:
         counts = await cluster.partition_counts(settings)
@@ -61,12 +46,17 @@ async def ensure_topics(cluster: Cluster, topics: Topics) -> dict[str, int]:
         one_a_shard = (topics.control, topics.journal, topics.state)
         narrow = [topic for topic in one_a_shard if counts.get(topic, shards) < shards]
         if missing:
+            # There is no coordinator until the cluster has the nodes for its own topics, which
+            # is the best sign that it has come up whole.
+            await Coordinator(cluster, Role.GROUP, topics.group).find("find a group coordinator")
+            await cluster.partition_counts([])
             await _create(cluster, missing, shards)
         elif narrow:
             request = CreatePartitionsRequest(
                 [(topic, (shards, None)) for topic in narrow], _TIMEOUT_MS, False
             )
-            await _alter(cluster, request, f"raise to {shards} the partitions of")
+            action = f"raise to {shards} the partitions of"
+            _check((await _ask_controller(cluster, request, action)).topic_errors, action)
         else:
             return counts
         raise BrokerAwayError(f"{', '.join(missing or narrow)}: not ready yet")
@@ -74,46 +64,53 @@ async def ensure_topics(cluster: Cluster, topics: Topics) -> dict[str, int]:
     return await patiently(attempt)
 
 
-async def _create(cluster: Cluster, missing: dict[str, dict[str, Any]], partitions: int) -> None:
-    replicas = min(cluster.node_count, _REPLICAS_MAX)
-    common = {
-        "min.insync.replicas": replicas // 2 + replicas % 2,
-        "unclean.leader.election.enable": "false",
-        # Room for the largest arrival with its key and headers, also when it is forwarded.
-        "max.message.bytes": 2 * MESSAGE_BYTES_MAX,
-    }
-    descriptions: list[Any] = [
-        (topic, partitions, replicas, [], [(key, str(v)) for key, v in (common | own).items()])
-        for topic, own in missing.items()
-    ]
-    request = CreateTopicsRequest(descriptions, _TIMEOUT_MS, False)
-    if created := await _alter(cluster, request, "create the topic"):
-        log.info("topics created", topics=created, partitions=partitions, replicas=replicas)
+async def _create(cluster: Cluster, missing: dict[str, Settings], partitions: int) -> None:
+    action = "create the topic"
+    default_replicas, default_in_sync = await _defaults(cluster, next(iter(missing)))
+    replicas = max(min(len(cluster.nodes), SAFE_REPLICAS), default_replicas, default_in_sync)
+    in_sync = {IN_SYNC: max(replicas // 2 + replicas % 2, default_in_sync)}
+    for fit in (dict, within_hosted_limits, only_essential):
+        descriptions: list[Any] = [
+            (topic, partitions, replicas, [], [(k, str(v)) for k, v in fit(own | in_sync).items()])
+            for topic, own in missing.items()
+        ]
+        request = CreateTopicsRequest(descriptions, _TIMEOUT_MS, False)
+        outcomes: list[Outcome] = (await _ask_controller(cluster, request, action)).topic_errors
+        if created := [topic for topic, code, _ in outcomes if not code]:
+            log.info("topics created", topics=created, partitions=partitions, replicas=replicas)
+        refused = {topic: words for topic, code, words in outcomes if code in _AGAINST_POLICY}
+        if not refused or fit is only_essential:
+            break
+        log.warning("the cluster refuses some settings; asking for less", refused=refused)
+        missing = {topic: missing[topic] for topic in refused}
+    _check(outcomes, action)
 
 
-async def _alter(cluster: Cluster, request: Any, action: str) -> list[str]:
-    answer = await cluster.ask(request, f"{action} ours", cluster.controller)
-    for topic, code, message in answer.topic_errors:
+async def _defaults(cluster: Cluster, topic: str) -> tuple[int, int]:
+    """The cluster's own number of replicas and of those in sync, as far as it tells."""
+    action = "create the topic"
+    try:
+        answer = await _ask_controller(cluster, TrialCreation.of(topic, _TIMEOUT_MS), action)
+    except NotImplementedError:
+        return 1, 1
+    _topic, code, words, _partitions, replicas, settings, _tags = answer.topics[0]
+    if code == errors.TopicAlreadyExistsError.errno:
+        raise BrokerAwayError(f"{topic} is being created")
+    if code not in _AGAINST_POLICY:
+        _check([(topic, code, words)], action)
+    in_sync = next((value for name, value, *_ in settings or () if name == IN_SYNC), 1)
+    return replicas, int(in_sync)
+
+
+async def _ask_controller(cluster: Cluster, request: Any, action: str) -> Any:
+    return await cluster.ask(cluster.controller, request, f"{action} ours", _WITHIN_S)
+
+
+def _check(outcomes: list[Outcome], action: str) -> None:
+    for topic, code, words in outcomes:
         error = errors.for_code(code)
-        if code and not error.retriable and error not in _DONE_BY_ANOTHER:
-            raise BrokerError(
-                f"cannot {action} {topic} ({message or error.message}); "
-                "allow it, or do it by hand as docs/kafka.md describes"
-            )
-    return [topic for topic, code, _ in answer.topic_errors if not code]
-
-
-async def check_journal_is_kept(cluster: Cluster, topics: Topics) -> None:
-    """Someone else may have made the topic. Without the right to ask, this checks nothing."""
-    request = DescribeConfigsRequest(
-        [(ConfigResourceType.TOPIC, topics.journal, list(_FOR_EVER))], False
-    )
-    answer = await patiently(lambda: cluster.ask(request, f"describe {topics.journal}"))
-    for name, value, *_ in answer.resources[0][-1]:
-        if name == "cleanup.policy" and "compact" in value:
-            raise BrokerError(
-                f"{topics.journal} is compacted, which would erase decisions; "
-                "set cleanup.policy=delete and retention.ms=-1"
-            )
-        if name != "cleanup.policy" and value != "-1":
-            log.warning(f"the journal will expire; set {name}=-1", topic=topics.journal)
+        failure = f"cannot {action} {topic} ({words or error.message})"
+        if error.retriable or code in (_TOO_FEW_NODES, _QUOTA_EXCEEDED):
+            raise BrokerAwayError(failure)
+        if code and code not in _DONE_BY_ANOTHER:
+            raise BrokerError(f"{failure}; allow it, or do it by hand as docs/kafka.md describes")

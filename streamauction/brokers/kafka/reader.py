@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import time
 from collections import defaultdict, deque
 from collections.abc import AsyncGenerator
 from contextlib import suppress
@@ -9,12 +10,13 @@ from dataclasses import dataclass, field
 
 from aiokafka import TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError
-from aiokafka.protocol.fetch import FetchRequest
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError
 from streamauction.brokers.kafka.cluster import Cluster, name_of
+from streamauction.brokers.kafka.connections import ANSWER_WITHIN_S
 from streamauction.brokers.kafka.failures import PATIENCE_S, check
 from streamauction.brokers.kafka.records import Record, committed_records
+from streamauction.brokers.kafka.wire import FetchFromLeader
 from streamauction.errors import StreamAuctionError
 
 _PARTITION_BYTES = 2 << 20
@@ -23,6 +25,8 @@ _WAIT_MS = 1000
 _WAIT_BRIEFLY_MS = 20
 _RETRY_S = 0.1
 _READ_COMMITTED = 1
+_DEAF_AFTER_S = 4.0
+_SUSPECT_QUIET_AFTER_S = 3.0
 
 
 @dataclass(eq=False)
@@ -33,6 +37,18 @@ class Cursor:
     end: int = 0
     """Where the committed records ended when we last heard."""
     records: deque[Record] = field(default_factory=deque)
+    trouble: str | None = None
+    """Why the last fetch failed."""
+    asked_at: float | None = None
+    """Since when we have asked in vain for all that there is."""
+    beyond_end_at: float | None = None
+
+    @property
+    def deafness(self) -> str | None:
+        """Why new records would not reach us just now."""
+        overdue = self.asked_at is not None and time.monotonic() > self.asked_at + _DEAF_AFTER_S
+        stuck = f"{name_of(self.log)} is silent, or held up by an open transaction"
+        return self.trouble or (stuck if overdue else None)
 
 
 class ExpiredError(BrokerError):
@@ -54,6 +70,7 @@ class Reader:
         self._fetches: dict[int | None, asyncio.Task[None]] = {}
         self._fetching: set[Cursor] = set()
         self._failure: Exception | None = None
+        self._trusted_at: dict[int, float] = {}
 
     def fetch_ahead(self) -> None:
         by_leader = defaultdict(list)
@@ -82,15 +99,19 @@ class Reader:
             fetch.cancel()
 
     async def _refill(self, leader: int | None, cursors: list[Cursor], wait_ms: int) -> None:
+        for cursor in cursors:
+            cursor.asked_at = cursor.asked_at or time.monotonic()
         try:
             if leader is None:
                 await self._find_leaders(cursors)
             else:
                 await self._fetch(leader, cursors, wait_ms)
+                await self._look_past_quiet(leader, cursors)
         except Exception as error:
             self._failure = error
             for cursor in cursors:
                 self._leaders.pop(cursor, None)
+                cursor.trouble = str(error)
             await asyncio.sleep(_RETRY_S)
         finally:
             del self._fetches[leader]
@@ -103,10 +124,20 @@ class Reader:
             try:
                 self._leaders[cursor] = await self._cluster.leader_of(cursor.log)
             except BrokerAwayError as error:
-                failure = error
+                failure, cursor.trouble = error, str(error)
         if failure:  # Those that have a leader go on meanwhile.
             self._failure = failure
             await asyncio.sleep(_RETRY_S)
+
+    async def _look_past_quiet(self, leader: int, cursors: list[Cursor]) -> None:
+        """A node that is cut off from the others goes on saying that there is nothing new."""
+        now = time.monotonic()
+        if any(cursor.records for cursor in cursors):
+            self._trusted_at[leader] = now
+        elif now > self._trusted_at.setdefault(leader, now) + _SUSPECT_QUIET_AFTER_S:
+            self._trusted_at[leader] = now
+            await self._cluster.partition_counts({cursor.log.topic for cursor in cursors})
+            await self._find_leaders(cursors)
 
     async def _fetch(self, leader: int, cursors: list[Cursor], wait_ms: int) -> None:
         # Only the first with news may pass the size limits, so each must get its turn in front.
@@ -115,22 +146,31 @@ class Reader:
         wanted = defaultdict(list)
         for log, cursor in by_log.items():
             wanted[log.topic].append((log.partition, cursor.position, _PARTITION_BYTES))
-        request = FetchRequest(wait_ms, 1, _FETCH_BYTES, _READ_COMMITTED, list(wanted.items()))
-        answer = await self._cluster.ask(request, f"read {', '.join(wanted)}", leader)
-        check(answer.error_code, f"read {', '.join(wanted)}")
+        request = FetchFromLeader(wait_ms, 1, _FETCH_BYTES, _READ_COMMITTED, list(wanted.items()))
+        action = f"read {', '.join(sorted(wanted))}"
+        answer = await self._cluster.ask(leader, request, action, ANSWER_WITHIN_S + wait_ms / 1000)
+        check(answer.error_code, action)
         parts = [(topic, *part) for topic, partitions in answer.topics for part in partitions]
-        for topic, partition, code, _high, end, _start, aborted, *_, fetched in sorted(
+        for topic, partition, code, written, end, _start, aborted, *_, fetched in sorted(
             parts, key=lambda part: part[2] != 0
         ):
             cursor = by_log[TopicPartition(topic, partition)]
             if code == OffsetOutOfRangeError.errno:
-                raise ExpiredError(cursor)
+                await self._check_not_expired(cursor)
             self._cluster.check_at(cursor.log, code)
-            records, cursor.position = committed_records(
-                fetched or b"", aborted or (), cursor.position
-            )
+            records, position = committed_records(fetched or b"", aborted or (), cursor.position)
+            if position > cursor.position or position == written:
+                cursor.asked_at = None
             cursor.records.extend(records)
-            cursor.end = end
+            cursor.position, cursor.end = position, end
+            cursor.trouble = cursor.beyond_end_at = None
+
+    async def _check_not_expired(self, cursor: Cursor) -> None:
+        """A deposed leader may lack the offset too, so one beyond the end must stay so."""
+        cursor.beyond_end_at = cursor.beyond_end_at or time.monotonic()
+        lasting = time.monotonic() > cursor.beyond_end_at + PATIENCE_S / 2
+        if lasting or cursor.position < await self._cluster.start_of(cursor.log):
+            raise ExpiredError(cursor)
 
 
 async def read_span(

@@ -10,7 +10,8 @@ import structlog
 from streamauction.auction.entries import Entry
 from streamauction.brokers.interface import Batch, BrokerAwayError, BrokerError, Inbound, Shard
 from streamauction.brokers.kafka.catalogue import Catalogue
-from streamauction.brokers.kafka.cluster import Access, Cluster
+from streamauction.brokers.kafka.cluster import Cluster
+from streamauction.brokers.kafka.connections import Access
 from streamauction.brokers.kafka.history import (
     RESTORE_HINT,
     check_whole,
@@ -140,6 +141,10 @@ class KafkaShard(Shard):
     @property
     def backlog(self) -> int:
         return self._inbox.backlog
+
+    @property
+    def answering(self) -> bool:
+        return self.listening and self._inbox.hearing and not self._writer.stalled
 
     def test_fence(self) -> None:
         """Commit soon even with nothing to write, which fails if another has taken over."""

@@ -1,175 +1,230 @@
-"""Writes records in order, each once, and confirms every one."""
+"""Writes records and input offsets in transactions, each of which takes effect whole or not at all.
+
+Kafka cannot tell one transaction of a writer from its next. A late copy of a request to commit
+would commit half of a later one (KIP-890), and a late copy of offsets would replace newer ones.
+So these two are never sent again once they may be on their way. If no answer comes the writer is
+spent, and the next has a new epoch, under which Kafka refuses whatever is late.
+"""
 
 import asyncio
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
-from contextlib import asynccontextmanager, contextmanager, suppress
-from typing import Any
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
+from contextlib import asynccontextmanager, suppress
+from typing import Any, TypeVar
 
-from aiokafka import AIOKafkaProducer, TopicPartition
-from aiokafka.errors import IllegalOperation
+from aiokafka import TopicPartition, errors
+from aiokafka.protocol.transaction import (
+    AddOffsetsToTxnRequest,
+    AddPartitionsToTxnRequest,
+    EndTxnRequest,
+    InitProducerIdRequest,
+    TxnOffsetCommitRequest,
+)
 
 from streamauction.brokers.interface import BrokerAwayError
-from streamauction.brokers.kafka.adapter import stop_producer
-from streamauction.brokers.kafka.cluster import Access
-from streamauction.brokers.kafka.failures import (
-    NETWORK_FAILURES,
-    NOT_ALLOWED,
-    TOO_LARGE,
-    failure_of,
+from streamauction.brokers.kafka.appender import (
+    Appender,
+    Draft,
+    Drafts,
+    Extents,
+    Producer,
+    RefusedRecord,
+    SizeLimits,
 )
-from streamauction.brokers.kafka.records import Headers
+from streamauction.brokers.kafka.cluster import Cluster, name_of
+from streamauction.brokers.kafka.coordinator import Coordinator, Role
+from streamauction.brokers.kafka.failures import (
+    DeniedError,
+    SpentError,
+    UnansweredError,
+    all_of,
+    check_write,
+    patiently,
+)
+from streamauction.brokers.kafka.stand_ins import stand_ins
+from streamauction.brokers.kafka.topics import Topics
 
-Draft = tuple[bytes | None, bytes, Headers]
-"""A record to write: key, value and headers."""
-Drafts = Mapping[tuple[str, int], Sequence[Draft]]
-"""By topic and partition."""
+__all__ = ["Draft", "Drafts", "Offsets", "Writer"]
+
 Offsets = Mapping[TopicPartition, tuple[int, str]]
+Part = TypeVar("Part")
 
-WRITE_TIMEOUT_S = 25.0
-# Longer than we wait, so that a request that is merely slow is never repeated behind our back.
-_KAFKA_TIMEOUT_MS = 30_000
-_ABORT_TIMEOUT_S = 1.0
-_BATCH_BYTES_MAX = 900_000  # Within Kafka's default limit.
-_BATCH_BYTES_MIN = 1024
-_ENVELOPE_BYTES_MAX = 4096
-_REMEMBER_S = 60.0
-# The last three are what aiokafka raises when its background task has failed the transaction.
-_FAILURES = (*NETWORK_FAILURES, IllegalOperation, AssertionError, asyncio.InvalidStateError)
-
-
-def new_drafts() -> defaultdict[tuple[str, int], list[Draft]]:
-    return defaultdict(list)
-
-
-class SizeLimits:
-    """The sizes that topics have lately refused. The next attempt packs smaller batches."""
-
-    def __init__(self) -> None:
-        self._refused: dict[str, tuple[int, float]] = {}
-
-    def note_refusal(self, topic: str, size: int) -> None:
-        self._refused[topic] = min(size, self._refused_bytes(topic) or size), time.monotonic()
-
-    def batch_bytes(self, topic: str) -> int:
-        refused = self._refused_bytes(topic)
-        return (
-            min(max(refused // 2, _BATCH_BYTES_MIN), _BATCH_BYTES_MAX)
-            if refused
-            else _BATCH_BYTES_MAX
-        )
-
-    def refuses(self, topic: str, value: bytes) -> bool:
-        refused = self._refused_bytes(topic)
-        return bool(refused) and len(value) + _ENVELOPE_BYTES_MAX >= refused
-
-    def _refused_bytes(self, topic: str) -> int:
-        size, noted_at = self._refused.get(topic, (0, 0.0))
-        return size if time.monotonic() < noted_at + _REMEMBER_S else 0
+_TRANSACTION_TIMEOUT_MS = 30_000
+# Giving up costs a restore, so it outlasts the 9 s for which a silent replica holds up a write.
+_ONLY_ONCE_WITHIN_S = 12.0
+_ABORT_WITHIN_S = 1.0
+_STALLED_AFTER_S = 5.0
+# A transaction is turned away until the one before has its markers, which takes about this long.
+_MARKERS_S = 0.001
+_MARKER_WAITS = 20
 
 
 class Writer:
-    """After any failure it must be closed, as its sequence numbers are in doubt."""
+    """After any failure it must be closed."""
 
-    def __init__(
-        self, access: Access, limits: SizeLimits, transactional_id: str | None = None
-    ) -> None:
+    _producer: Producer
+    _appender: Appender
+
+    def __init__(self, cluster: Cluster, topics: Topics, partition: int, limits: SizeLimits):
+        self._cluster = cluster
+        self._topics = topics
         self._limits = limits
+        self._name = topics.transactional_id(partition)
+        self._transactions = Coordinator(cluster, Role.TRANSACTION, self._name)
+        self._group = Coordinator(cluster, Role.GROUP, topics.group)
+        self._expected: dict[tuple[str, int], int] = {}
+        self._enlisted: set[tuple[str, int]] = set()
+        self._began_at: float | None = None
+        self._is_open = False
         self._can_abort = False
-        self._producer = AIOKafkaProducer(
-            **access.options(),
-            enable_idempotence=True,
-            transactional_id=transactional_id,
-            transaction_timeout_ms=_KAFKA_TIMEOUT_MS,
-            request_timeout_ms=_KAFKA_TIMEOUT_MS,
-            retry_backoff_ms=10,
-            max_batch_size=1 << 30,  # `_batches` sets the size.
-        )
+
+    @property
+    def stalled(self) -> bool:
+        return self._began_at is not None and time.monotonic() > self._began_at + _STALLED_AFTER_S
 
     async def start(self) -> None:
-        """With a transactional id, this fences its last user and ends what that left open."""
-        with _explained("start writing"):
-            async with asyncio.timeout(WRITE_TIMEOUT_S):
-                await self._producer.start()
+        """Fences the partition's last writer, and ends what that left open."""
+        request = InitProducerIdRequest(self._name, _TRANSACTION_TIMEOUT_MS)
+        answer = await self._insist(request, "start writing")
+        self._producer = Producer(self._name, answer.producer_id, answer.producer_epoch)
+        self._appender = Appender(self._cluster, self._limits, self._producer)
+
+    def expect(self, log: TopicPartition, end: int) -> None:
+        """The first write there fails its transaction, unless the log did end at `end`.
+
+        A deposed leader can tell a reader of an earlier end, but cannot confirm a write.
+        """
+        self._expected[log] = end
 
     async def aclose(self) -> None:
-        try:
-            if self._can_abort:  # Readers wait behind an open transaction.
-                with suppress(*_FAILURES):
-                    async with asyncio.timeout(_ABORT_TIMEOUT_S):
-                        await self._producer.abort_transaction()
-        finally:
-            await stop_producer(self._producer)
+        """Readers wait behind an open transaction. The next writer or a timeout also ends it."""
+        if self._can_abort and self._is_open:
+            with suppress(BrokerAwayError, DeniedError):
+                request = EndTxnRequest(*self._producer, False)
+                await self._transactions.ask(request, "abort a transaction", _ABORT_WITHIN_S)
 
     @asynccontextmanager
     async def transaction(self) -> AsyncIterator[None]:
         """If this raises, the transaction may yet have been committed."""
-        with _explained("commit a transaction"):
-            async with asyncio.timeout(WRITE_TIMEOUT_S):
-                await self._producer.begin_transaction()
-                self._can_abort = True
-                yield
-                self._can_abort = False
-                await self._producer.commit_transaction()
+        self._began_at = time.monotonic()
+        yield
+        if self._is_open:
+            request, action = EndTxnRequest(*self._producer, True), "commit a transaction"
+            await self._ask_once(self._transactions, request, action, lambda a: a.error_code)
+        self._enlisted.clear()
+        self._began_at, self._is_open = None, False
 
     async def write(
         self, drafts: Drafts, offsets: Offsets | None = None, group: str = ""
-    ) -> dict[tuple[str, int], range]:
-        """Returns the offsets that the records were given.
+    ) -> Extents:
+        """The journal goes first, so that not even half a transaction can tell what it lacks."""
+        drafts = {log: records for log, records in drafts.items() if records}
+        journal = {log: drafts[log] for log in drafts if log[0] == self._topics.journal}
+        refusals = await self._enlist(drafts)
+        replies = {log: drafts[log] for log in drafts.keys() - journal if log in self._enlisted}
+        extents: Extents = {}
 
-        aiokafka would commit a transaction in which a send failed, so each is awaited here.
-        """
-        sent: list[tuple[tuple[str, int], int, int]] = []
-        pending: list[asyncio.Future[Any]] = []
-        failures: list[tuple[BaseException, str]] = []
-        try:
-            for (topic, partition), records in drafts.items():
-                for batch in self._batches(records, self._limits.batch_bytes(topic)):
-                    facts = (topic, partition), batch.record_count(), batch.size()
-                    pending.append(
-                        await self._producer.send_batch(batch, topic, partition=partition)
-                    )
-                    sent.append(facts)
-            if offsets:
-                await self._producer.send_offsets_to_transaction(dict(offsets), group)
-        except _FAILURES as error:
-            failures.append((error, "write"))
-        extents: dict[tuple[str, int], range] = {}
-        outcomes = await asyncio.gather(*pending, return_exceptions=True)
-        for (log, count, size), outcome in zip(sent, outcomes, strict=True):
-            if isinstance(outcome, BaseException):
-                failures.insert(0, (outcome, f"write to {log[0]}"))
-                if isinstance(outcome, TOO_LARGE):
-                    self._limits.note_refusal(log[0], size)
-            elif outcome.offset < 0:
-                raise BrokerAwayError(f"{log[0]} took a batch, but does not say where")
-            else:
-                start = extents[log].start if log in extents else outcome.offset
-                extents[log] = range(start, outcome.offset + count)
-        if failures:
-            # A refusal makes the other sends fail too, and it is the cause worth telling.
-            raise failure_of(
-                *max(failures, key=lambda f: isinstance(f[0], NOT_ALLOWED + TOO_LARGE))
-            )
+        async def append(part: Drafts) -> None:
+            written, refused = await self._appender.append(part)
+            extents.update(written)
+            refusals.extend(refused)
+            self._check_expected(written)
+
+        await self._replace(refusals)
+        await all_of(append(journal), self._enlist_group(offsets, group))
+        await self._replace(refusals)
+        await all_of(append(replies), self._send_offsets(offsets, group))
+        await self._replace(refusals)
         return extents
 
-    def _batches(self, records: Sequence[Draft], bytes_max: int) -> Iterator[Any]:
-        batch, now_ms = None, time.time_ns() // 1_000_000
-        size = 0
-        for key, value, headers in records:
-            if batch is None or size + len(value) > bytes_max:
-                if batch is not None:
-                    yield batch
-                batch, size = self._producer.create_batch(), 0
-            size += batch.append(timestamp=now_ms, key=key, value=value, headers=headers).size
-        if batch is not None:
-            yield batch
+    def _check_expected(self, extents: Extents) -> None:
+        for log, extent in extents.items():
+            if self._expected.pop(log, extent.start) != extent.start:
+                where = name_of(TopicPartition(*log))
+                raise SpentError(f"{where} does not end where it did when it was read")
+
+    async def _replace(self, refusals: list[RefusedRecord]) -> None:
+        if refusals:
+            try:
+                others = await stand_ins(self._cluster, self._topics, refusals)
+            except DeniedError:
+                self._can_abort = True  # Only now is no write of ours on its way.
+                raise
+            refusals.clear()
+            await self.write(others)
+
+    async def _enlist(self, drafts: Drafts) -> list[RefusedRecord]:
+        """Adds their partitions to the transaction, but for those that we may not write to."""
+        logs, denied = drafts.keys() - self._enlisted, errors.TopicAuthorizationFailedError.errno
+        if not logs:
+            return []
+        request = AddPartitionsToTxnRequest(*self._producer, _by_topic(logs))
+        harmless = (denied, errors.OperationNotAttempted.errno)
+        action = f"write to {', '.join(sorted({topic for topic, _ in logs}))}"
+        answer = await self._insist(request, action, lambda a: _first_code(a, but=harmless))
+        codes = {(topic, p): code for topic, parts in answer.errors for p, code in parts}
+        if refused := [log for log in logs if codes[log] == denied]:
+            others = await self._enlist({log: drafts[log] for log in logs - {*refused}})
+            return others + [
+                RefusedRecord(log[0], d, denied) for log in refused for d in drafts[log]
+            ]
+        check_write(_first_code(answer), action)
+        self._enlisted |= logs
+        self._is_open = True
+        return []
+
+    async def _enlist_group(self, offsets: Offsets | None, group: str) -> None:
+        if offsets:
+            request = AddOffsetsToTxnRequest(*self._producer, group)
+            await self._insist(request, f"commit offsets of the group {group}")
+            self._is_open = True
+
+    async def _send_offsets(self, offsets: Offsets | None, group: str) -> None:
+        if offsets:
+            parts = _by_topic((log.topic, (log.partition, *at)) for log, at in offsets.items())
+            request = TxnOffsetCommitRequest(self._name, group, *self._producer[1:], parts)
+            action = f"commit offsets of the group {group}"
+            await self._ask_once(self._group, request, action, _first_code)
+
+    async def _insist(
+        self, request: Any, action: str, code_of: Callable[[Any], int] = lambda a: a.error_code
+    ) -> Any:
+        """For requests whose late copy can at worst fence us, or open an empty transaction."""
+
+        async def attempt() -> Any:
+            for _ in range(_MARKER_WAITS):
+                answer = await self._transactions.ask(request, action)
+                if code_of(answer) != errors.ConcurrentTransactions.errno:
+                    break
+                await asyncio.sleep(_MARKERS_S)
+            check_write(self._transactions.heed(code_of(answer)), action)
+            return answer
+
+        return await patiently(attempt)
+
+    def _ask_once(
+        self, coordinator: Coordinator, request: Any, action: str, code_of: Callable[[Any], int]
+    ) -> Awaitable[None]:
+        """It is asked again only if it was not sent, or was answered with "not now"."""
+
+        async def attempt() -> None:
+            try:
+                answer = await coordinator.ask(request, action, _ONLY_ONCE_WITHIN_S)
+            except UnansweredError as error:
+                raise SpentError(str(error)) from None
+            check_write(coordinator.heed(code_of(answer)), action)
+
+        return patiently(attempt)
 
 
-@contextmanager
-def _explained(action: str) -> Iterator[None]:
-    try:
-        yield
-    except _FAILURES as error:
-        raise failure_of(error, action) from None
+def _by_topic(parts: Iterable[tuple[str, Part]]) -> list[tuple[str, list[Part]]]:
+    grouped = defaultdict(list)
+    for topic, part in parts:
+        grouped[topic].append(part)
+    return list(grouped.items())
+
+
+def _first_code(answer: Any, but: tuple[int, ...] = ()) -> int:
+    codes = (code for _, parts in answer.errors for _, code in parts)
+    return next((code for code in codes if code and code not in but), 0)
