@@ -1,4 +1,4 @@
-"""A real Kafka node, run by deploy/local-kafka."""
+"""Real Kafka nodes, run by deploy/local-kafka."""
 
 import fcntl
 import os
@@ -21,14 +21,14 @@ START_TIMEOUT_S = 200  # The first start fetches Kafka.
 class KafkaNode:
     """Its data and its log stay in `folder` from one start to the next."""
 
-    def __init__(self, folder, properties=None, port=None, scram_users=()):
+    def __init__(self, folder, properties=None, port=None, scram_users=(), options=()):
         self.folder = Path(folder)
         self.port = port or free_port()
         self.address = f"127.0.0.1:{self.port}"
         self.url = f"kafka://{self.address}"
         self.process = None
         self._options = [f"--set={key}={value}" for key, value in (properties or {}).items()]
-        self._options += [f"--add-scram={user}" for user in scram_users]
+        self._options += [f"--add-scram={user}" for user in scram_users] + [*options]
 
     def __enter__(self):
         return self.start()
@@ -37,16 +37,18 @@ class KafkaNode:
         self.kill()
         shutil.rmtree(self.folder / "data", ignore_errors=True)
 
-    def start(self):
+    def start(self, wait=True):
         self.folder.mkdir(parents=True, exist_ok=True)
         command = [sys.executable, ROOT / "deploy/local-kafka", str(self.port)]
         command += ["--data", self.folder / "data", *self._options]
-        log = self.folder / "kafka.log"
-        with log.open("w") as output:
+        with (self.folder / "kafka.log").open("w") as output:
             self.process = subprocess.Popen(
                 command, stdout=output, stderr=subprocess.STDOUT, start_new_session=True
             )
-        deadline = time.monotonic() + START_TIMEOUT_S
+        return self.wait_until_started() if wait else self
+
+    def wait_until_started(self):
+        log, deadline = self.folder / "kafka.log", time.monotonic() + START_TIMEOUT_S
         while "Kafka Server started" not in log.read_text():
             if self.process.poll() is not None or time.monotonic() > deadline:
                 self.kill()
@@ -65,6 +67,14 @@ class KafkaNode:
                 os.killpg(self.process.pid, signal.SIGKILL)
             self.process.wait()
             self.process = None
+
+    @contextmanager
+    def frozen(self):
+        os.killpg(self.process.pid, signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            os.killpg(self.process.pid, signal.SIGCONT)
 
     def restart(self):
         self.stop()
