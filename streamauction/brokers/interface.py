@@ -111,6 +111,9 @@ RunShard = Callable[[Shard], Awaitable[None]]
 class Channel(ABC):
     """A client's connection. It reconnects by itself, and may lose or repeat messages meanwhile."""
 
+    hides_refusals = False
+    """Whether the broker may refuse a message by hanging up, or by dropping it in silence."""
+
     @abstractmethod
     async def send(self, messages: Sequence[Outbound]) -> None:
         """Send in order. Raises `BrokerAwayError` or, if they are refused, `BrokerError`.
@@ -128,6 +131,10 @@ class Broker(ABC):
 
     keeps_decisions: bool
     """Whether a payer can read old decisions from the broker itself."""
+    address = "the broker"
+    """Its URL and prefix, for messages."""
+    take_over = False
+    """Set before `serve`, it puts this journal in the place of the one that served last."""
 
     @abstractmethod
     async def serve(self, run_shard: RunShard, data: Path) -> None:
@@ -140,7 +147,7 @@ class Broker(ABC):
     @property
     @abstractmethod
     def ready(self) -> bool:
-        """Whether `serve` is connected, and has handed over every shard that it was given."""
+        """Whether `serve` answers bids, for every shard that it was given."""
 
     @abstractmethod
     def channel(

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
+from click.core import ParameterSource
 
 from streamauction.brokers.settings import BrokerSettings
 from streamauction.cli.connection import EMBEDDED_PORT, Connect, connection_options, data_option
@@ -50,6 +51,11 @@ http_option = click.option(
     help=f"The embedded broker's port.  [default: {EMBEDDED_PORT} if free]",
 )
 @click.option(
+    "--take-over",
+    is_flag=True,
+    help="On MQTT, serve although another journal served this prefix last. Give it once.",
+)
+@click.option(
     "--retention-days",
     type=click.FloatRange(0, 36_500),
     default=30,
@@ -73,6 +79,7 @@ def command(
     campaign_files: Sequence[Path],
     http: str | None,
     embedded_port: int | None,
+    take_over: bool,
     retention_days: float,
     log_level: str,
     log_format: str,
@@ -91,6 +98,11 @@ def command(
 
     readable = configure_logs(log_level, log_format)
     log = structlog.get_logger()
+    if url and embedded_port is not None:
+        if _is_typed("embedded_port") and not _is_typed("url"):
+            url = None
+        else:
+            log.warning("--embedded-port is not used, as a broker is named", broker=url)
     campaigns = [read_campaign(path) for path in campaign_files]
 
     def on_ready() -> None:
@@ -106,7 +118,9 @@ def command(
             url or stack.enter_context(embedded_broker(embedded_port, EMBEDDED_PORT))
         )
         log.info("starting", broker=settings.url, prefix=settings.prefix)
-        service = Service(broker_for(settings), data, campaigns, retention_days * _SECONDS_A_DAY)
+        broker = broker_for(settings)
+        broker.take_over = take_over
+        service = Service(broker, data, campaigns, retention_days * _SECONDS_A_DAY)
         try:
             run_until_signalled(main)
         except StreamAuctionError as error:
@@ -115,6 +129,11 @@ def command(
             log.error("stopped", cause=str(error))
             sys.exit(1)
     log.info("stopped")
+
+
+def _is_typed(option: str) -> bool:
+    """Whether it comes from the command line, which outranks the environment."""
+    return click.get_current_context().get_parameter_source(option) is ParameterSource.COMMANDLINE
 
 
 def _suggest_an_arrival(settings: BrokerSettings, campaigns: "Sequence[Campaign]") -> None:
@@ -129,6 +148,7 @@ def _suggest_an_arrival(settings: BrokerSettings, campaigns: "Sequence[Campaign]
         steps.append(_piped(terms | {"tasks": {task: "5.00"}}, opening))
     arrival = {"campaign": name, "user": "first-user", "bid": "0.50", "tasks": [task]}
     steps.append(_piped(arrival, f"replay - --to {settings.url}{prefix}"))
+    click.echo("The embedded broker speaks only MQTT 3.1.1: give Mosquitto's tools -V 311.")
     click.echo(f"To send a first arrival, paste this into another terminal:\n{' && '.join(steps)}")
 
 

@@ -7,6 +7,8 @@ from uuid import uuid4
 from pydantic import ValidationError
 
 from streamauction.brokers.interface import Broker, BrokerAwayError, Channel, Outbound
+from streamauction.brokers.refusals import Ground, NotTakenError
+from streamauction.client.silence import MENTION_AFTER_S, mention_silence, no_answer
 from streamauction.errors import RefusedError, StreamAuctionError
 from streamauction.messages.control import CampaignStatus, Command, Result
 from streamauction.messages.limits import CONTROL_BYTES_MAX
@@ -25,27 +27,42 @@ async def ask(broker: Broker, command: Command, timeout_s: float) -> list[Campai
     message = Outbound(Stream.CONTROL, request, command.target, body)
     retry_s = _RETRY_S + _RETRY_S_PER_MEBIBYTE * len(body) / 2**20
     results: dict[int, Result] = {}
-    sent = False
+    sent, trouble = False, None
+    mention = asyncio.get_running_loop().call_later(
+        MENTION_AFTER_S * retry_s / _RETRY_S, mention_silence, broker
+    )
     try:
         async with asyncio.timeout(timeout_s), broker.channel({Stream.RESULTS: request}) as channel:
             while not _is_complete(command, results):
-                with suppress(BrokerAwayError):
-                    if not (sent and broker.keeps_decisions):
-                        await channel.send([message])
-                        sent = True
+                if not (sent and broker.keeps_decisions):
+                    trouble = await _send(channel, message)
+                    sent = sent or trouble is None
                 with suppress(TimeoutError):
                     async with asyncio.timeout(retry_s):
                         await _gather(channel, command, results)
     except TimeoutError:
         later = " The broker may still deliver the command later." if sent else ""
-        raise StreamAuctionError(
-            f"no answer within {timeout_s:g} s; is the auctioneer running?{later}"
-        ) from None
+        raise StreamAuctionError(no_answer(broker, timeout_s, trouble) + later) from None
+    finally:
+        mention.cancel()
     for result in results.values():
         if result.error:
             raise result.error.refusal()
     statuses = [status for result in results.values() for status in result.campaigns]
     return sorted(statuses, key=lambda status: status.campaign)
+
+
+async def _send(channel: Channel, message: Outbound) -> str | None:
+    """Returns what stood in the way, if that may pass."""
+    try:
+        await channel.send([message])
+    except BrokerAwayError as error:
+        return str(error)
+    except NotTakenError as error:
+        if error.refusals[0].ground is not Ground.BUSY:
+            raise
+        return str(error)
+    return None
 
 
 async def _gather(channel: Channel, command: Command, results: dict[int, Result]) -> None:

@@ -1,4 +1,4 @@
-"""Carries arrivals to the auctioneer, many at once, until each is answered.
+"""Sends a gateway's messages, many at once, until each is answered.
 
 The order of arrivals decides an auction, so a retry must not shuffle them. After any doubt only
 the oldest is sent again. Once it is answered the auctioneer is known to listen, and the rest
@@ -9,15 +9,24 @@ import asyncio
 from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass, field
-from itertools import islice
-from typing import Any
+from itertools import takewhile
+from typing import Any, Self
 
 from pydantic_core import from_json
 
-from streamauction.brokers.interface import Broker, BrokerAwayError, Channel, Inbound, Outbound
+from streamauction.backoff import Backoff
+from streamauction.brokers.interface import (
+    Broker,
+    BrokerAwayError,
+    BrokerError,
+    Channel,
+    Outbound,
+)
+from streamauction.brokers.refusals import Ground, NotTakenError, Refusal
+from streamauction.client.silence import MENTION_AFTER_S, mention_silence, no_answer
+from streamauction.client.unanswered import Reply, Request, Subject, Unanswered
+from streamauction.client.undecided import Undecided
 from streamauction.errors import RefusedError, StreamAuctionError
-from streamauction.messages.arrival import Arrival
 from streamauction.messages.limits import MESSAGE_BYTES_MAX
 from streamauction.messages.streams import Stream
 from streamauction.tasks import first_to_end
@@ -28,36 +37,30 @@ _RETRY_ON_MQTT_S = 1.0
 # Kafka loses nothing that it has taken, and there each retry repeats a decision to every payer.
 _RETRY_ON_KAFKA_S = 30.0
 _LOOK_EVERY_S = 0.25
+_TRIES_BEFORE_SUSPICION = 2
 
-Key = tuple[str, str]
-
-
-@dataclass(eq=False)
-class Errand:
-    key: Key
-    message: Outbound
-    outcome: asyncio.Future[bytes | StreamAuctionError]
-    """The decision as it was sent, or why there is none."""
-    answered: asyncio.Event = field(default_factory=asyncio.Event)
-    """Also set by a receipt, which says that a sealed bid is stored."""
-    sent_at: float = 0.0
-    posted_at: float = 0.0
+Errand = Request
 
 
 class Courier:
-    def __init__(self, channel: Channel, gateway: str, retry_s: float, patience_s: float) -> None:
+    def __init__(self, broker: Broker, channel: Channel, gateway: str, patience_s: float) -> None:
+        self._broker = broker
         self._channel = channel
         self._gateway = gateway
-        self._retry_s = retry_s
+        self._retry_s = _RETRY_ON_KAFKA_S if broker.keeps_decisions else _RETRY_ON_MQTT_S
         self._patience_s = patience_s
         self._loop = asyncio.get_running_loop()
-        self._pending: dict[Key, Errand] = {}
-        self._unsent: deque[Errand] = deque()
-        self._held: dict[str, dict[str, list[Errand]]] = {}
-        """Sealed bids that have a receipt, by campaign and user."""
-        self._asked_at: dict[str, float] = {}
-        self._closed_at: dict[str, float] = {}
+        self._unanswered = Unanswered()
+        self._undecided = Undecided(self._retry_s, patience_s)
+        self._unsent: deque[Request] = deque()
         self._in_doubt = True
+        self._burst = WINDOW
+        """How many go out in one send. It shrinks when the broker throttles us."""
+        self._backoff = Backoff(0.05, 1.0)
+        self._trouble: str | None = None
+        self._largest_answered = 0
+        self._witness: Request | None = None
+        """Sent after messages that may be too large. Its answer shows that they were dropped."""
         self._heard_at = self._loop.time()
         self._stirred = asyncio.Event()
         self._room = asyncio.Event()
@@ -66,40 +69,39 @@ class Courier:
 
     @classmethod
     @asynccontextmanager
-    async def open(
-        cls, broker: Broker, gateway: str, patience_s: float
-    ) -> AsyncIterator["Courier"]:
+    async def open(cls, broker: Broker, gateway: str, patience_s: float) -> AsyncIterator[Self]:
         replies = dict.fromkeys((Stream.DECISIONS, Stream.ERRORS, Stream.RECEIPTS), gateway)
         async with broker.channel(replies) as channel:
-            retry_s = _RETRY_ON_KAFKA_S if broker.keeps_decisions else _RETRY_ON_MQTT_S
-            courier = cls(channel, gateway, retry_s, patience_s)
-            running = asyncio.ensure_future(courier._run())
+            sender = cls(broker, channel, gateway, patience_s)
+            running = asyncio.ensure_future(sender._run())
             try:
-                yield courier
+                yield sender
             finally:
                 running.cancel()
                 await asyncio.wait([running])
 
-    async def post(self, arrival: Arrival) -> Errand:
-        """Returns once the arrival is on its way. It waits while the window is full."""
-        key, payload = (arrival.campaign, arrival.user), arrival.encode()
+    async def post(self, message: Any, *, ends_at_award: bool = False) -> Request:
+        """Returns once the message is on its way. It waits while the window is full."""
+        kind, payload = getattr(message, "type", "bid"), message.encode()
+        if kind == "quote":
+            subject = Subject(message.campaign, None, message.request)
+        else:
+            subject = Subject(message.campaign, message.user, getattr(message, "offer", None))
         if len(payload) > MESSAGE_BYTES_MAX:
-            raise RefusedError(
-                "too_large", f"the message is over {MESSAGE_BYTES_MAX:,} bytes", *key
-            )
+            raise _too_large(f"the message is over {MESSAGE_BYTES_MAX:,} bytes", subject)
         async with self._turn:
-            # Replies name only the campaign and the user, so a user's arrivals go one at a time.
-            while len(self._pending) >= WINDOW or key in self._pending:
+            while len(self._unanswered) >= WINDOW or self._unanswered.clashes(subject):
                 self._room.clear()
                 await self._room.wait()
             if self._failure:
                 raise self._failure
-            message = Outbound(Stream.ARRIVALS, self._gateway, arrival.campaign, payload)
-            errand = Errand(key, message, self._loop.create_future(), posted_at=self._loop.time())
-            self._pending[key] = errand
-            self._unsent.append(errand)
+            outbound = Outbound(Stream.ARRIVALS, self._gateway, message.campaign, payload)
+            request = Request(kind, subject, outbound, self._loop.create_future(), ends_at_award)
+            request.posted_at = self._loop.time()
+            self._unanswered.add(request)
+            self._unsent.append(request)
             self._stirred.set()
-        return errand
+        return request
 
     async def _run(self) -> None:
         closed = StreamAuctionError("the gateway was closed before an answer came")
@@ -109,29 +111,76 @@ class Courier:
             self._failure = error
         finally:
             self._failure = self._failure or closed
-            held = [
-                e for users in self._held.values() for errands in users.values() for e in errands
-            ]
-            self._finish([*self._pending.values(), *held], self._failure)
+            self._end([*self._unanswered, *self._undecided.take_all()], self._failure)
 
     async def _keep_sending(self) -> None:
         while True:
             await self._stirred.wait()
             self._stirred.clear()
             now = self._loop.time()
-            oldest = next(iter(self._pending.values()), None)
+            oldest = next(iter(self._unanswered), None)
             if oldest and oldest.sent_at and now - oldest.sent_at > self._retry_s:
                 self._doubt()
-            if self._in_doubt:
-                due = [oldest] if oldest and not oldest.sent_at else []
-            else:
-                due = [errand for errand in self._unsent if not errand.answered.is_set()]
-                self._unsent.clear()
-            for errand in due:
-                errand.sent_at = now
-            if messages := [errand.message for errand in (*due, *self._held_to_ask_about(now))]:
-                with suppress(BrokerAwayError):  # They time out, and are sent again.
-                    await self._channel.send(messages)
+            due = self._due_in_doubt(oldest) if self._in_doubt else self._due_in_turn()
+            for request in due:
+                request.sent_at = now
+            if due:
+                await self._send(due)
+            if repeats := self._undecided.due(now, self._burst):
+                with suppress(BrokerAwayError, BrokerError):  # They fall due again.
+                    await self._channel.send([request.message for request in repeats])
+
+    def _due_in_turn(self) -> list[Request]:
+        unsent = self._unsent
+        due = [unsent.popleft() for _ in range(min(len(unsent), self._burst))]
+        if unsent:
+            self._stirred.set()
+        return [request for request in due if not request.answered.is_set()]
+
+    def _due_in_doubt(self, oldest: Request | None) -> list[Request]:
+        if oldest is None or oldest.sent_at:
+            return []
+        oldest.tries_as_oldest += 1
+        size = len(oldest.message.body)
+        suspect = size > self._largest_answered and oldest.tries_as_oldest > _TRIES_BEFORE_SUSPICION
+        if suspect and self._channel.hides_refusals:
+            smaller = (r for r in self._unanswered if 2 * len(r.message.body) <= size)
+            self._witness = witness = next(smaller, None)
+            # Every other try is alone, for a broker that hangs up in place of dropping.
+            if witness and oldest.tries_as_oldest % 2:
+                return [*self._ahead_of(witness), witness]
+        return [oldest]
+
+    async def _send(self, due: list[Request]) -> None:
+        refusals: dict[Request, Refusal] = {}
+        try:
+            await self._channel.send([request.message for request in due])
+        except BrokerAwayError as error:
+            await self._try_later(str(error))
+            return
+        except NotTakenError as error:
+            refusals = {due[place]: refusal for place, refusal in error.refusals.items()}
+        except BrokerError as error:
+            # It does not say which. Sent alone, each shows whether it is the one.
+            ground = Ground.DENIED if len(due) == 1 else Ground.BUSY
+            refusals = dict.fromkeys(due, Refusal(ground, str(error)))
+        busy = [refusal for refusal in refusals.values() if refusal.ground is Ground.BUSY]
+        for request, (ground, cause) in refusals.items():
+            if ground is Ground.TOO_LARGE:
+                self._end([request], _too_large(cause, request.subject))
+            elif ground is Ground.DENIED:
+                self._end([request], BrokerError(cause))
+        if busy:
+            self._burst = max(1, (len(due) - len(busy)) // 2)
+            await self._try_later(busy[0].cause)
+        elif not refusals:
+            self._burst, self._trouble = min(self._burst + len(due), WINDOW), None
+            self._backoff.reset()
+
+    async def _try_later(self, trouble: str) -> None:
+        self._trouble = trouble
+        await self._backoff.wait()
+        self._doubt()
 
     async def _keep_listening(self) -> None:
         while True:
@@ -139,71 +188,82 @@ class Courier:
             if not replies:
                 self._doubt()
             for reply in replies:
-                with suppress(ValueError, KeyError, TypeError):  # It is not the auctioneer's.
-                    self._hear(reply, from_json(reply.payload))
+                # It is not the auctioneer's, or is of a later release.
+                with suppress(ValueError, KeyError, TypeError):
+                    fields = from_json(reply.payload)
+                    subject = Subject.of(fields)
+                    if self._unanswered.is_ambiguous(fields, subject):
+                        await self._learn_of_offers(subject.campaign)
+                    self._hear(reply.payload, fields, subject)
             if self._unsent:
                 self._stirred.set()
 
+    async def _learn_of_offers(self, campaign: str) -> None:
+        self._unanswered.has_offers[campaign] = False
+
     async def _keep_time(self) -> None:
+        mentioned = False
         while True:
             await asyncio.sleep(_LOOK_EVERY_S)
             self._stirred.set()
-            long_ago = self._loop.time() - self._patience_s
-            silence = StreamAuctionError(
-                f"no answer within {self._patience_s:g} s; is the auctioneer running? "
-                "It is safe to send the same arrival again"
-            )
-            self._finish([e for e in self._pending.values() if e.posted_at < long_ago], silence)
+            now = self._loop.time()
+            oldest = next(iter(self._unanswered), None)
+            waited_s = now - oldest.posted_at if oldest else 0.0
+            if waited_s > MENTION_AFTER_S and not (mentioned or self._largest_answered):
+                mention_silence(self._broker)
+                mentioned = True
+            long_ago = now - self._patience_s
+            overdue = [request for request in self._unanswered if request.posted_at < long_ago]
             if self._heard_at < long_ago:
-                for users in self._held.values():
-                    self._finish([e for errands in users.values() for e in errands], silence)
-                self._held.clear()
+                overdue += self._undecided.take_all()
+            if overdue:
+                silence = no_answer(self._broker, self._patience_s, self._trouble)
+                self._end(overdue, StreamAuctionError(f"{silence} It is safe to send it again"))
 
     def _doubt(self) -> None:
         self._in_doubt = True
-        self._unsent = deque(self._pending.values())
-        for errand in self._unsent:
-            errand.sent_at = 0.0
+        self._unsent = deque(self._unanswered)
+        for request in self._unsent:
+            request.sent_at = 0.0
         self._stirred.set()
 
-    def _hear(self, reply: Inbound, fields: dict[str, Any]) -> None:
-        key = campaign, user = fields["campaign"], fields["user"]
-        self._heard_at = self._loop.time()
-        errand = self._pending.get(key)
-        if errand and errand.sent_at:
-            self._in_doubt = False
-        errands = [errand] if errand else []
-        if reply.stream is Stream.ERRORS:
-            self._finish(errands, RefusedError(fields["code"], fields["message"], *key))
-        elif reply.stream is Stream.DECISIONS:
-            if held := self._held.get(campaign, {}).pop(user, []):
-                self._closed_at[campaign] = self._heard_at
-            self._finish(errands + held, reply.payload)
-        elif errand:
-            self._held.setdefault(campaign, {}).setdefault(user, []).append(errand)
-            self._asked_at.setdefault(campaign, self._heard_at)
-            self._release(errand)
+    def _hear(self, body: bytes, reply: Reply, subject: Subject) -> None:
+        self._heard_at = now = self._loop.time()
+        request, kind = self._unanswered.answered_by(reply, subject), reply["type"]
+        if kind == "decision":
+            self._end(self._undecided.take_decided(subject, now), body)
+        if request is None:
+            return
+        self._largest_answered = size = max(self._largest_answered, len(request.message.body))
+        self._in_doubt &= not request.sent_at
+        if request is self._witness:
+            cause = "the broker confirms this message but drops it; is it over a size limit?"
+            larger = [r for r in self._ahead_of(request) if len(r.message.body) > size]
+            self._end(larger, BrokerError(cause))
+        if kind == "error":
+            self._end([request], RefusedError(reply["code"], reply["message"], *subject[:2]))
+            return
+        if kind == "award":
+            request.award = body
+        if kind == "receipt" or (kind == "award" and not request.ends_at_award):
+            self._undecided.add(subject, request, now)
+            self._release(request)
+        else:
+            self._end([request], body)
 
-    def _held_to_ask_about(self, now: float) -> list[Errand]:
-        """One bid stands for its campaign. Once the close is known, any that are left are due."""
-        due: list[Errand] = []
-        for campaign, users in self._held.items():
-            closed_at = self._closed_at.get(campaign)
-            quiet_s = min(2 * self._retry_s, self._patience_s / 3)
-            if now - max(self._asked_at[campaign], closed_at or 0) > quiet_s:
-                self._asked_at[campaign] = now
-                firsts = islice(users.values(), WINDOW if closed_at else 1)
-                due += [errands[0] for errands in firsts if errands[0].key not in self._pending]
-        return due
+    def _ahead_of(self, request: Request) -> list[Request]:
+        return [*takewhile(lambda other: other is not request, self._unanswered)]
 
-    def _finish(self, errands: list[Errand], outcome: bytes | StreamAuctionError) -> None:
-        for errand in errands:
-            self._release(errand)
-            if not errand.outcome.done():
-                errand.outcome.set_result(outcome)
+    def _end(self, requests: list[Request], outcome: bytes | StreamAuctionError) -> None:
+        for request in requests:
+            self._release(request)
+            request.end(outcome)
 
-    def _release(self, errand: Errand) -> None:
-        if self._pending.get(errand.key) is errand:
-            del self._pending[errand.key]
-        errand.answered.set()
+    def _release(self, request: Request) -> None:
+        self._unanswered.discard(request)
+        request.answered.set()
         self._room.set()
+
+
+def _too_large(cause: str, subject: Subject) -> RefusedError:
+    return RefusedError("too_large", cause, subject.campaign, subject.user)

@@ -8,7 +8,9 @@ from typing import Annotated, Self
 
 from pydantic import Field, TypeAdapter, ValidationError
 
+from streamauction.backoff import Backoff
 from streamauction.brokers.interface import BrokerAwayError, BrokerError, Channel, Outbound
+from streamauction.brokers.refusals import Ground, NotTakenError
 from streamauction.brokers.settings import BrokerSettings
 from streamauction.client.connecting import broker_at, checked_name
 from streamauction.errors import StreamAuctionError
@@ -21,6 +23,7 @@ _ASK_AGAIN_S = 1.0
 _POLL_S = 3.0
 _GAP_PATIENCE_S = 30.0
 _EARLY_MAX = 20_000
+_DENIALS_MAX = 3
 
 _Heard = Decision | Position | Summary
 _read = TypeAdapter[_Heard](Annotated[_Heard, Field(discriminator="type")]).validate_json
@@ -51,6 +54,8 @@ class Payer:
         self._stuck_since: dict[str, float] = {}
         self._poll_at = 0.0
         self._asking: asyncio.Task[BrokerError | None] | None = None
+        self._backoff = Backoff(0.25, 10.0)
+        self._denials = 0
 
     async def __aenter__(self) -> Self:
         listen: dict[Stream, str | None] = {Stream.DECISIONS: None, Stream.SUMMARIES: None}
@@ -98,11 +103,21 @@ class Payer:
                     self._hear(_read(message.payload))
 
     async def _ask(self, channel: Channel, requests: list[bytes]) -> BrokerError | None:
+        """Returns a refusal that lasts: a payer that may not ask would stall at its first gap."""
         try:
             with suppress(BrokerAwayError):
                 await channel.send([Outbound(Stream.RESEND, self._name, None, r) for r in requests])
-        except BrokerError as refusal:
-            return refusal
+        except NotTakenError as error:
+            self._denials += any(r.ground is not Ground.BUSY for r in error.refusals.values())
+            if self._denials >= _DENIALS_MAX:
+                return error
+            await self._backoff.wait()
+            self._poll_at = 0.0
+        except BrokerError as error:
+            return error
+        else:
+            self._denials = 0
+            self._backoff.reset()
         return None
 
     def _hear(self, heard: _Heard) -> None:

@@ -174,7 +174,7 @@ async def test_nobody_gets_in_without_a_name(idle_broker):
 
 def test_no_client_may_be_named_like_the_auctioneer_and_passwords_stay(idle_broker):
     before = (idle_broker.secrets / "clients.passwords").read_text()
-    for name in (SESSION, "auctioneer", "a/b", "#", "a:b", ""):
+    for name in (SESSION, f"{SESSION}-out", "auctioneer", "a/b", "#", "a:b", ""):
         refused = idle_broker.add_users("east", name)
         assert refused.returncode == 1 and refused.stderr.startswith("add-users: ")
     assert idle_broker.add_users("north").returncode == 0

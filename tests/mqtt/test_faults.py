@@ -222,18 +222,6 @@ async def test_a_damaged_journal_stops_it_and_a_backup_takes_over(rig, tmp_path)
         assert (decision["user"], decision["seq"]) == ("bob", 2)
 
 
-def test_a_second_process_is_refused_with_the_same_folder_or_another(rig, tmp_path):
-    arguments = ["--broker", rig.url, *rig.options]
-    with Service(tmp_path / "a", *arguments, "--data", rig.service.data).start(
-        wait=False
-    ) as second:
-        assert "already using" in second.failure()
-    with Service(tmp_path / "b", *arguments).start(wait=False) as second:
-        assert "already serves" in second.failure()
-    assert rig.cli("campaign", "list", "--json").stdout == "[]\n"
-    assert not rig.service.events("away")
-
-
 async def test_a_closed_campaign_answers_only_for_its_retention(tmp_path, mosquitto):
     with Rig(tmp_path, mosquitto.url, "--retention-days", 0) as rig:
         name = await rig.open()

@@ -5,8 +5,9 @@ from itertools import count
 
 from streamauction.brokers.interface import BrokerAwayError
 from streamauction.brokers.mqtt.channel import MqttChannel
-from streamauction.brokers.mqtt.link import Link
+from streamauction.brokers.mqtt.link import BrokerLimits, Link
 from streamauction.brokers.mqtt.packets import Delivery
+from streamauction.brokers.refusals import Ground, Refusal
 
 PREFIX = "sim"
 
@@ -23,6 +24,7 @@ class Session:
 
 class FakeBroker:
     keeps_decisions = False
+    address = "the simulation"
 
     def __init__(self, random, invariants):
         self.random = random
@@ -31,22 +33,23 @@ class FakeBroker:
         self.refusing = False
         self.queue_max = random.choice((3, 1000))
         self.sessions = {}
+        self.retained = {}
         self.links = []
         self.packet_ids = count(1)
 
     def channel(self, listen, from_start=False):
         return MqttChannel(self.dial, PREFIX, listen).opened()
 
-    async def dial(self, name):
+    async def dial(self, identity):
         await asyncio.sleep(self.random.random() / 100)
         if not self.up:
             raise BrokerAwayError("it is down")
-        present = name in self.sessions
-        key = name or next(self.packet_ids)
+        key, lasting = identity or (next(self.packet_ids), False)
+        if key in self.sessions and self.sessions[key].link:
+            self.sessions[key].link.cut()
+        present = key in self.sessions
         session = self.sessions.setdefault(key, Session())
-        if session.link:
-            session.link.cut()
-        link = session.link = FakeLink(self, session, None if name else key)
+        link = session.link = FakeLink(self, session, None if lasting else key)
         link.session_present = present
         self.links.append(link)
         for delivery in session.unacknowledged.values():
@@ -55,11 +58,14 @@ class FakeBroker:
 
     def route(self, topic, body):
         for session in self.sessions.values():
-            if session.wants(topic.decode()) and len(session.unacknowledged) < self.queue_max:
-                delivery = Delivery(topic, body, next(self.packet_ids))
-                session.unacknowledged[delivery.packet_id] = delivery
-                if session.link:
-                    session.link.deliver(delivery)
+            self.offer(session, topic, body)
+
+    def offer(self, session, topic, body):
+        if session.wants(topic.decode()) and len(session.unacknowledged) < self.queue_max:
+            delivery = Delivery(topic, body, next(self.packet_ids))
+            session.unacknowledged[delivery.packet_id] = delivery
+            if session.link:
+                session.link.deliver(delivery)
 
     def go_down(self, forget):
         self.up = False
@@ -67,6 +73,7 @@ class FakeBroker:
             link.cut()
         if forget:
             self.sessions.clear()
+            self.retained.clear()
 
 
 class FakeLink(Link):
@@ -74,7 +81,7 @@ class FakeLink(Link):
 
     def __init__(self, broker, session, throwaway_key):
         super().__init__()
-        self.window = broker.random.choice((1, 20, 1000))
+        self.limits = BrokerLimits(window=broker.random.choice((1, 20, 1000)))
         self._broker = broker
         self._session = session
         self._throwaway_key = throwaway_key
@@ -84,6 +91,16 @@ class FakeLink(Link):
         if self.lost.is_set():
             raise BrokerAwayError("it is down")
         self._session.filters.update(filters)
+        for topic, body in self._broker.retained.items():
+            self._broker.offer(self._session, topic, body)
+
+    async def unsubscribe(self, filters):
+        self._session.filters.difference_update(filters)
+
+    async def ping(self):
+        answered = asyncio.Event()
+        self._later(answered.set)
+        await self.unless_lost(answered.wait())
 
     def publish(self, topic, body, retain=False, event=False):
         broker, packet_id = self._broker, next(self._broker.packet_ids)
@@ -91,8 +108,11 @@ class FakeLink(Link):
             broker.invariants.sent(topic, body)
 
         def arrive():
-            refusal = "Not authorized" if broker.refusing and b"/decisions/" in topic else None
+            refused = broker.refusing and b"/decisions/" in topic
+            refusal = Refusal(Ground.DENIED, "Not authorized") if refused else None
             if not refusal:
+                if retain:
+                    broker.retained[topic] = body
                 broker.invariants.taken(topic, body)
                 broker.route(topic, body)
             self._later(lambda: self.on_confirmations([(packet_id, refusal)]))

@@ -3,7 +3,6 @@
 import asyncio
 
 from streamauction.brokers.interface import BrokerAwayError
-from streamauction.brokers.mqtt.presence import Presence
 from streamauction.journal.schema import JournalError
 from streamauction.journal.store import Journal
 from streamauction.service.loop import Auctioneer
@@ -44,8 +43,9 @@ class Process:
         self.journal = FailingJournal(world.database, world.invariants)
         self._broker = world.broker
         self._links = []
-        presence = Presence(PREFIX, world.now_ms(), "0" * 32)
-        shard = world.shard_class(self.journal, self._dial, PREFIX, presence)
+        # A first start that dies just as its session is made cannot tell that from another's.
+        take_over = not self.journal.campaigns()
+        shard = world.shard_class(self.journal, self._dial, PREFIX, take_over)
         shard.light_batch_max = world.random.choice((-1, -1, 16))
         auctioneer = Auctioneer(world.campaigns, 10**12, world.now_ms, Monitor())
         self.task = asyncio.ensure_future(shard.serve(auctioneer.run_shard))

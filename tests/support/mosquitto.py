@@ -2,6 +2,7 @@
 
 import getpass
 import os
+import re
 import shutil
 import signal
 import socket
@@ -69,8 +70,14 @@ class Mosquitto:
 
     def _listens(self):
         assert self.process.poll() is None, (self.folder / "mosquitto.log").read_text()
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+        # It opens its listeners one after the other.
+        ports = re.findall(r"^listener (\d+)", "\n".join(self.settings), re.MULTILINE)
+        return all(accepts(int(port)) for port in ports)
+
+
+def accepts(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 @pytest.fixture

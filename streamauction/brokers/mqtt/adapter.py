@@ -1,8 +1,8 @@
 """A `Link` on aiomqtt. Every use of its and paho's private parts is in this file.
 
 aiomqtt 2 acknowledges a message before we see it, hides a refused publish and the session-present
-flag, and drops messages when its queue is full. So it connects, subscribes and keeps alive, while
-PUBLISH and PUBACK packets are taken out of the byte stream before paho reads it.
+flag, and drops messages when its queue is full. So it connects and subscribes, while messages,
+pings and DISCONNECT are taken out of the byte stream before paho reads it.
 """
 
 import asyncio
@@ -13,13 +13,14 @@ from contextlib import suppress
 from typing import Any, cast
 
 import aiomqtt
-from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.reasoncodes import ReasonCode
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError
 from streamauction.brokers.mqtt import packets
-from streamauction.brokers.mqtt.link import Link
+from streamauction.brokers.mqtt.keepalive import KEEPALIVE_S, KeepAlive
+from streamauction.brokers.mqtt.link import BrokerLimits, Link
 from streamauction.brokers.mqtt.packets import Delivery
+from streamauction.brokers.mqtt.reasons import farewell_of, refusal_of
+from streamauction.brokers.refusals import Ground, Refusal
 
 _READ_BYTES = 1 << 18
 _INBOX_MESSAGES_MAX = 4000
@@ -33,7 +34,7 @@ SILENT = logging.Logger("aiomqtt", level=logging.CRITICAL)
 
 
 class AiomqttLink(Link):
-    def __init__(self, client: aiomqtt.Client, version: str, prefix: str) -> None:
+    def __init__(self, client: aiomqtt.Client, version: str, prefix: str, ping_s: float) -> None:
         super().__init__()
         self.version = version
         self._client = client
@@ -41,16 +42,20 @@ class AiomqttLink(Link):
         self._loop = asyncio.get_running_loop()
         self._splitter = packets.PacketSplitter(version == "5")
         self._events = packets.EventProperties(prefix) if version == "5" else None
-        self._packet_bytes_max = 1 << 28
+        self._ping_s = ping_s
+        self._keepalive = KeepAlive(lambda: self._write(packets.PING), self._give_up)
         self._packet_id = 0
         self._unwritten: list[bytes] = []
         self._inbox_bytes = 0
-        self._paused = False
         self._receive, self._paho._sock_recv = self._paho._sock_recv, self._bytes_for_paho
         self._read_packet, self._paho.loop_read = self._paho.loop_read, self._read
         self._paho.on_connect = self._connected
         self._paho.on_disconnect = self._disconnected
         client._disconnected.add_done_callback(self._failed)
+
+    @property
+    def responsive(self) -> bool:
+        return self._keepalive.responsive and not self.lost.is_set()
 
     async def open(self) -> bool:
         """False says that the broker hung up without an answer. Raises `aiomqtt.MqttError`."""
@@ -77,13 +82,31 @@ class AiomqttLink(Link):
             hanging_up.cancel()
 
     async def subscribe(self, filters: Sequence[str]) -> None:
+        if not self.limits.wildcards and (wild := [name for name in filters if "#" in name]):
+            raise BrokerError(
+                f"the broker allows no wildcard (Wildcard Subscription Available is 0), so "
+                f"{wild[0]} cannot be read"
+            )
         try:
-            codes: Sequence[Any] = await self._client.subscribe([(name, 1) for name in filters])
+            subscribing = self._client.subscribe([(name, 1) for name in filters])
+            codes: Sequence[Any] = await self.unless_lost(subscribing)
         except aiomqtt.MqttError as error:
             raise BrokerAwayError(f"could not subscribe: {error}") from None
         for name, code in zip(filters, codes, strict=False):
             if code.value != 1:
-                raise BrokerError(f"the broker refused a QoS 1 subscription to {name}: {code}")
+                refusal = refusal_of(code.value)
+                busy = refusal and refusal.ground is Ground.BUSY and self.version == "5"
+                failure = BrokerAwayError if busy else BrokerError
+                raise failure(f"the broker refused a QoS 1 subscription to {name}: {code}")
+
+    async def unsubscribe(self, filters: Sequence[str]) -> None:
+        try:
+            await self.unless_lost(self._client.unsubscribe(list(filters)))
+        except aiomqtt.MqttError as error:
+            raise BrokerAwayError(f"could not unsubscribe: {error}") from None
+
+    async def ping(self) -> None:
+        await self.unless_lost(self._keepalive.ping().wait())
 
     def take(self, count_max: int) -> list[Delivery]:
         inbox, taken, size = self.inbox, list[Delivery](), 0
@@ -91,8 +114,8 @@ class AiomqttLink(Link):
             taken.append(inbox.popleft())
             size += len(taken[-1].payload)
         self._inbox_bytes -= size
-        if self._paused and not self._is_full() and not self.lost.is_set():
-            self._paused = False
+        if not (self._keepalive.listening or self._is_full() or self.lost.is_set()):
+            self._keepalive.listening = True
             self._loop.add_reader(self._paho.socket(), self._read)
             self._loop.call_soon(self._read)  # TLS may hold bytes that the socket no longer shows.
         return taken
@@ -103,10 +126,9 @@ class AiomqttLink(Link):
         if self._events:
             properties = self._events.of(body) if event else packets.NO_PROPERTIES
         packet = packets.publish_packet(packet_id, topic, properties, body, retain)
-        if len(packet) > self._packet_bytes_max:
-            refusal: str | None = (
-                f"larger than the broker's limit of {self._packet_bytes_max:,} bytes"
-            )
+        if len(packet) > self.limits.packet_bytes:
+            cause = f"larger than the broker's limit of {self.limits.packet_bytes:,} bytes"
+            refusal: Refusal | None = Refusal(Ground.TOO_LARGE, cause)
             self._loop.call_soon(self.on_confirmations, [(packet_id, refusal)])
         else:
             self._write(packet)
@@ -125,6 +147,7 @@ class AiomqttLink(Link):
                         await self._client.__aexit__(None, None, None)
         finally:
             self.lost.set()
+            self._keepalive.stop()
             paho = self._paho
             paho._sock_close()
             # A thread that is still connecting must not call back into a loop that has ended.
@@ -157,16 +180,19 @@ class AiomqttLink(Link):
         splitter = self._splitter
         if splitter.confirmations:
             confirmed, splitter.confirmations = splitter.confirmations, []
-            self.on_confirmations([(packet, _refusal(code)) for packet, code in confirmed])
+            self.on_confirmations([(packet, refusal_of(code)) for packet, code in confirmed])
         if splitter.deliveries:
             delivered, splitter.deliveries = splitter.deliveries, []
             self.inbox.extend(delivered)
             self._inbox_bytes += sum([len(delivery.payload) for delivery in delivered])
             if self._is_full() and not self.lost.is_set():
                 # Brokers overshoot Receive Maximum, and QoS 0 ignores it. TCP pushes back instead.
-                self._paused = True
+                self._keepalive.listening = False
                 self._loop.remove_reader(self._paho.socket())
             self.on_delivery()
+        if splitter.disconnect is not None:
+            self.farewell = farewell_of(splitter.disconnect)
+            self._drop()
 
     def _bytes_for_paho(self, count_max: int) -> bytes:
         others = self._splitter.others
@@ -176,6 +202,8 @@ class AiomqttLink(Link):
                 return data
             self._acknowledge_tcp_at_once()
             self._splitter.feed(data)
+            self._keepalive.heard(self._splitter.pings_answered)
+            self._splitter.pings_answered = 0
             if not others:
                 raise BlockingIOError
         data = bytes(others[:count_max])
@@ -196,9 +224,21 @@ class AiomqttLink(Link):
 
     def _connected(self, paho: Any, data: Any, flags: Any, code: Any, properties: Any) -> None:
         self.session_present = flags.session_present
-        self.window = min(self.window, getattr(properties, "ReceiveMaximum", self.window))
-        self._packet_bytes_max = getattr(properties, "MaximumPacketSize", self._packet_bytes_max)
+        self.limits = _limits_of(properties)
+        paho._keepalive = (
+            0  # paho tells nobody of a slow answer, and 2.1 ignores Server Keep Alive.
+        )
+        keepalive_s = getattr(properties, "ServerKeepAlive", 0) or KEEPALIVE_S
+        self._keepalive.start(min(self._ping_s, keepalive_s / 3))
         self._client._on_connect(paho, data, flags, code, properties)
+
+    def _give_up(self, cause: str) -> None:
+        self.farewell = Refusal(Ground.BUSY, cause)
+        self._drop()
+
+    def _drop(self) -> None:
+        self.lost.set()
+        self._paho._sock_close()
 
     def _disconnected(self, *details: Any) -> None:
         self.lost.set()
@@ -210,10 +250,13 @@ class AiomqttLink(Link):
         self.lost.set()
 
 
-def _refusal(code: int) -> str | None:
-    if code < 0x80:
-        return None
-    try:
-        return str(ReasonCode(PacketTypes.PUBACK, identifier=code))
-    except (KeyError, ValueError):
-        return f"reason code {code}"
+def _limits_of(connack: object) -> BrokerLimits:
+    unstated = BrokerLimits()
+    return BrokerLimits(
+        window=min(unstated.window, getattr(connack, "ReceiveMaximum", unstated.window)),
+        packet_bytes=getattr(connack, "MaximumPacketSize", unstated.packet_bytes),
+        qos=getattr(connack, "MaximumQoS", unstated.qos),
+        retain=bool(getattr(connack, "RetainAvailable", True)),
+        wildcards=bool(getattr(connack, "WildcardSubscriptionAvailable", True)),
+        session_expiry_s=getattr(connack, "SessionExpiryInterval", None),
+    )

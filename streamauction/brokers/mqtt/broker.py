@@ -1,15 +1,12 @@
 """MQTT behind the broker interface."""
 
-import time
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager, closing
 from pathlib import Path
-from uuid import uuid4
 
 from streamauction.brokers.interface import Broker, Channel, RunShard
 from streamauction.brokers.mqtt.channel import MqttChannel
 from streamauction.brokers.mqtt.dialling import Dialler
-from streamauction.brokers.mqtt.presence import Presence
 from streamauction.brokers.mqtt.shard import MqttShard
 from streamauction.brokers.settings import BrokerSettings
 from streamauction.journal.lock import sole_writer
@@ -27,17 +24,16 @@ class MqttBroker(Broker):
         self._shard: MqttShard | None = None
 
     async def serve(self, run_shard: RunShard, data: Path) -> None:
-        presence = Presence(self._prefix, time.time_ns() // 10**6, uuid4().hex)
         with (
             sole_writer(data),
             closing(await in_background(lambda: Journal.durable(data))) as journal,
         ):
-            self._shard = MqttShard(journal, self._dial, self._prefix, presence)
+            self._shard = MqttShard(journal, self._dial, self._prefix, self.take_over)
             await self._shard.serve(run_shard)
 
     @property
     def ready(self) -> bool:
-        return self._shard is not None and self._shard.connected
+        return self._shard is not None and self._shard.answering
 
     def channel(
         self, listen: Mapping[Stream, str | None], *, from_start: bool = False

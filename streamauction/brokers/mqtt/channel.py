@@ -11,12 +11,14 @@ from streamauction.brokers.interface import (
     Inbound,
     Outbound,
 )
-from streamauction.brokers.mqtt.link import Dial, Link, stay_connected
+from streamauction.brokers.mqtt.link import Confirmations, Dial, Link, stay_connected
 from streamauction.brokers.mqtt.topics import filter_of, origin_of, topic_of
+from streamauction.brokers.refusals import Ground, NotTakenError, Refusal
 from streamauction.messages.streams import Stream
 
 _RECEIVE_MAX = 1000
 _CONFIRM_TIMEOUT_S = 30.0
+_HANG_UPS_MAX = 3
 
 
 class MqttChannel(Channel):
@@ -30,8 +32,12 @@ class MqttChannel(Channel):
         self._stirred = asyncio.Event()
         self._confirmed = asyncio.Event()
         self._sending = asyncio.Lock()
-        self._unconfirmed: dict[int, bytes] = {}
-        self._refusal: str | None = None
+        self._unconfirmed: dict[int, int | None] = {}
+        """By packet id, each one's place in the present `send`, if it is of that."""
+        self._refusals: dict[int, Refusal] = {}
+        self._away = "the broker is away"
+        self._largest_taken = 0
+        self._hang_ups: tuple[bytes, int] = b"", 0
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[Channel]:
@@ -52,16 +58,20 @@ class MqttChannel(Channel):
         async with self._sending:
             link = self._link
             if link is None:
-                raise self._failure or BrokerAwayError("the broker is away")
-            self._refusal = None
-            for message in messages:
-                if len(self._unconfirmed) >= link.window:
-                    await self._until_unconfirmed_at_most(link.window - 1, link)
-                topic = topic_of(self._prefix, message.stream, message.address)
-                self._unconfirmed[link.publish(topic, message.body)] = topic
-            await self._until_unconfirmed_at_most(0, link)
-            if self._refusal:
-                raise BrokerError(self._refusal)
+                raise self._failure or BrokerAwayError(self._away)
+            self._unconfirmed = dict.fromkeys(self._unconfirmed)  # Left by a cancelled call.
+            self._refusals = refusals = {}
+            try:
+                await self._publish(messages, link)
+            except BrokerAwayError:
+                if len(messages) > 1 or not (refusal := self._blame(messages[0].body, link)):
+                    raise
+                refusals[0] = refusal
+            if refusals:
+                raise NotTakenError(
+                    {place: self._named(r, messages[place]) for place, r in refusals.items()}
+                )
+            self._largest_taken = max([self._largest_taken, *[len(m.body) for m in messages]])
 
     async def receive(self) -> Sequence[Inbound]:
         while not (self._link and self._link.inbox) and not self._reconnected:
@@ -80,6 +90,30 @@ class MqttChannel(Channel):
             if (origin := origin_of(self._prefix, delivery.topic))
         ]
 
+    async def _publish(self, messages: Sequence[Outbound], link: Link) -> None:
+        window = link.limits.window
+        for place, message in enumerate(messages):
+            if len(self._unconfirmed) >= window:
+                await self._until_unconfirmed_at_most(window - 1, link)
+            topic = topic_of(self._prefix, message.stream, message.address)
+            self._unconfirmed[link.publish(topic, message.body)] = place
+        await self._until_unconfirmed_at_most(0, link)
+
+    def _blame(self, body: bytes, link: Link) -> Refusal | None:
+        """Whether the connection ended over this message, which was sent alone."""
+        if link.farewell and link.farewell.ground is not Ground.BUSY:
+            return link.farewell
+        if not self.hides_refusals or len(body) <= self._largest_taken:
+            return None
+        count = self._hang_ups[1] + 1 if self._hang_ups[0] == body else 1
+        self._hang_ups = body, count
+        cause = "it hangs up each time; is the message over its size limit, or not allowed?"
+        return Refusal(Ground.DENIED, cause) if count >= _HANG_UPS_MAX else None
+
+    def _named(self, refusal: Refusal, message: Outbound) -> Refusal:
+        topic = topic_of(self._prefix, message.stream, message.address).decode()
+        return Refusal(refusal.ground, f"the broker refused a message to {topic}: {refusal.cause}")
+
     async def _until_unconfirmed_at_most(self, count: int, link: Link) -> None:
         while self._link is link and len(self._unconfirmed) > count:
             self._confirmed.clear()
@@ -90,13 +124,13 @@ class MqttChannel(Channel):
                 await link.close()
                 break
         if link.lost.is_set():
-            raise BrokerAwayError("the connection was lost")
+            raise BrokerAwayError(link.cause_of_loss)
 
-    def _confirm(self, confirmations: list[tuple[int, str | None]]) -> None:
+    def _confirm(self, confirmations: Confirmations) -> None:
         for packet_id, refusal in confirmations:
-            topic = self._unconfirmed.pop(packet_id, b"")
-            if refusal:
-                self._refusal = f"the broker refused a message to {topic.decode()}: {refusal}"
+            place = self._unconfirmed.pop(packet_id, None)
+            if refusal and place is not None:
+                self._refusals[place] = refusal
         self._confirmed.set()
 
     async def _adopt(self, link: Link) -> None:
@@ -105,13 +139,13 @@ class MqttChannel(Channel):
         if self._filters:
             await link.subscribe(self._filters)
         self._unconfirmed.clear()
-        self._link = link
+        self._link, self.hides_refusals = link, link.version != "5"
 
     async def _keep_connected(self, first: Link) -> None:
         await self._until_lost(first)
         await first.close()
         try:
-            await stay_connected(lambda: self._dial(None), self._use_again, quiet=True)
+            await stay_connected(lambda: self._dial(None), self._use_again, self._note_absence)
         except BrokerError as error:
             self._failure = error
             self._stirred.set()
@@ -124,5 +158,8 @@ class MqttChannel(Channel):
 
     async def _until_lost(self, link: Link) -> None:
         await link.lost.wait()
-        self._link = None
+        self._link, self._away = None, link.cause_of_loss
         self._confirmed.set()
+
+    def _note_absence(self, cause: str) -> None:
+        self._away = cause

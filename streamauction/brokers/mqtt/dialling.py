@@ -11,10 +11,11 @@ from paho.mqtt.properties import Properties
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError
 from streamauction.brokers.mqtt.adapter import SILENT, AiomqttLink
-from streamauction.brokers.mqtt.link import Link
+from streamauction.brokers.mqtt.keepalive import KEEPALIVE_S
+from streamauction.brokers.mqtt.link import Link, Session
 from streamauction.brokers.settings import BrokerSettings, hosts_of, password_of, tls_context_of
 
-_KEEPALIVE_S = 20
+_AUCTIONEER_PING_S = 0.9
 _TIMEOUT_S = 10
 _RECEIVE_MAXIMUM = 2000
 _SESSION_NEVER_EXPIRES = 0xFFFFFFFF
@@ -38,7 +39,7 @@ class Dialler:
         self._tls = tls_context_of(settings)
         self._version: str = settings.mqtt_version
 
-    async def __call__(self, session: str | None) -> Link:
+    async def __call__(self, session: Session | None) -> Link:
         if self._version != "auto":
             return await self._connect(self._version, session)
         try:
@@ -49,13 +50,19 @@ class Dialler:
         self._version = "5"
         return link
 
-    async def _connect(self, version: str, session: str | None) -> Link:
-        link = AiomqttLink(self._client(version, session), version, self._settings.prefix)
+    async def _connect(self, version: str, session: Session | None) -> Link:
+        ping_s = _AUCTIONEER_PING_S if session else KEEPALIVE_S
+        link = AiomqttLink(self._client(version, session), version, self._settings.prefix, ping_s)
         where = f"{self._host}:{self._port}"
         try:
             try:
                 if not await link.open():
                     raise _NoAnswerError(f"{where} hung up; does it need TLS or a certificate?")
+                if not link.limits.qos:
+                    raise BrokerError(
+                        f"the broker at {where} allows only QoS 0 (Maximum QoS), which loses "
+                        "messages; allow QoS 1"
+                    )
             except BaseException:
                 await link.close()
                 raise
@@ -69,25 +76,25 @@ class Dialler:
             raise failure(f"cannot connect to {where}: {error}") from None
         return link
 
-    def _client(self, version: str, session: str | None) -> aiomqtt.Client:
-        properties = None
+    def _client(self, version: str, session: Session | None) -> aiomqtt.Client:
+        properties, lasting = None, session is not None and session.lasting
         if version == "5":
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
             properties.ReceiveMaximum = _RECEIVE_MAXIMUM
-            properties.SessionExpiryInterval = _SESSION_NEVER_EXPIRES if session else 0
+            properties.SessionExpiryInterval = _SESSION_NEVER_EXPIRES if lasting else 0
         return aiomqtt.Client(
             self._host,
             self._port,
             username=self._settings.username,
             password=self._password,
             logger=SILENT,
-            identifier=session or f"streamauction{uuid4().hex[:10]}",
+            identifier=session.client_id if session else f"streamauction{uuid4().hex[:10]}",
             protocol=aiomqtt.ProtocolVersion.V5 if properties else aiomqtt.ProtocolVersion.V311,
-            clean_session=None if properties else session is None,
-            clean_start=session is None if properties else MQTT_CLEAN_START_FIRST_ONLY,
+            clean_session=None if properties else not lasting,
+            clean_start=not lasting if properties else MQTT_CLEAN_START_FIRST_ONLY,
             properties=properties,
             timeout=_TIMEOUT_S,
-            keepalive=_KEEPALIVE_S,
+            keepalive=KEEPALIVE_S,
             tls_context=self._tls,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )

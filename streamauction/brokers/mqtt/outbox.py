@@ -2,15 +2,16 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 from zlib import crc32
 
 import structlog
 
+from streamauction.backoff import Backoff
 from streamauction.brokers.interface import Outbound
-from streamauction.brokers.mqtt.link import Link
-from streamauction.brokers.mqtt.topics import address_of, topic_of
+from streamauction.brokers.mqtt.link import Confirmations, Link
+from streamauction.brokers.mqtt.topics import PRESENCE, address_of, topic_of
 from streamauction.journal.store import Journal
 from streamauction.messages.replies import Announcement
 from streamauction.messages.streams import LATEST_BY_CAMPAIGN, Stream
@@ -20,6 +21,8 @@ _SWEEP_FIRST_S = 1.0
 _SWEEP_MAX_S = 10.0
 _TIDY_DELAY_S = 0.5
 _HANG_UPS_MAX = 3
+_STALL_S = 5.0
+_RETAINED = frozenset({*LATEST_BY_CAMPAIGN, PRESENCE})
 
 log = structlog.get_logger()
 
@@ -49,12 +52,16 @@ class Outbox:
         )
         # A sweep reads back the rows that are only on disk: after a start, and after refusals.
         self._swept_to: int | None = 0
-        self._sweep_delay_s = _SWEEP_FIRST_S
+        self._backoff = Backoff(_SWEEP_FIRST_S, _SWEEP_MAX_S)
         self._sweep_timer: asyncio.TimerHandle | None = None
         self._tidy_timer: asyncio.TimerHandle | None = None
         self.wants_tidying = False
         self._suspect: Letter | None = None
         self._hang_ups = 0
+        self._loop = asyncio.get_running_loop()
+        self._moved_at = self._loop.time()
+        self._decision_refused = False
+        self._last_refused_row = self._last_row
 
     @property
     def has_room(self) -> bool:
@@ -63,6 +70,14 @@ class Outbox:
     @property
     def is_sending(self) -> bool:
         return self._link is not None and bool(self._waiting or self._flying)
+
+    @property
+    def flowing(self) -> bool:
+        """Whether the broker takes what we send."""
+        stalled = self._flying and self._loop.time() - self._moved_at > _STALL_S
+        return bool(
+            self._link and self._link.responsive and not (stalled or self._decision_refused)
+        )
 
     def store(self, owed: Sequence[Outbound]) -> list[Letter]:
         """Write owed messages in the open transaction, and strike off those that were taken."""
@@ -88,6 +103,10 @@ class Outbox:
         self._waiting.extend(Letter(None, a.stream, address_of(a), a.body) for a in answers)
         self._pump()
 
+    def send_claim(self, claim: bytes) -> None:
+        """Ahead of its step's messages, so that the broker never has one that it does not cover."""
+        self._waiting.append(Letter(None, PRESENCE, "", claim))
+
     def sweep(self) -> None:
         while self._swept_to is not None and self.has_room:
             query = "SELECT * FROM outbox WHERE id > ? ORDER BY id LIMIT ?"
@@ -100,49 +119,61 @@ class Outbox:
             ]
             self.send([letter for letter in letters if not self._drop_if_outdated(letter)])
 
-    def attach(self, link: Link) -> None:
+    def attach(self, link: Link, claim: bytes | None) -> None:
         self._link = link
         link.on_confirmations = self._confirm
+        # The present claim goes first, and an earlier one must not replace it.
+        self._waiting = deque(_without_claims(self._waiting))
+        if claim:
+            self._waiting.appendleft(Letter(None, PRESENCE, "", claim))
         self._pump()
 
     def detach(self) -> None:
-        if self._link:
-            self._link.on_confirmations = lambda _: None
-        self._link = None
-        unconfirmed, self._flying = list(self._flying.values()), {}
+        link, self._link = self._link, None
+        if link is None:
+            return
+        link.on_confirmations = lambda _: None
+        unconfirmed, self._flying = _without_claims(self._flying.values()), {}
         if unconfirmed:
             # Some brokers refuse by hanging up. One such message must not hold back the rest.
             self._hang_ups = self._hang_ups + 1 if unconfirmed[0] is self._suspect else 1
             self._suspect = unconfirmed[0]
             if self._hang_ups >= _HANG_UPS_MAX:
-                self._refuse(unconfirmed.pop(0), "the broker hangs up when it is sent")
+                self._refuse(unconfirmed.pop(0), f"each time it is sent, {link.cause_of_loss}")
         self._waiting.extendleft(reversed(unconfirmed))
 
     def _pump(self) -> None:
         link, waiting, flying = self._link, self._waiting, self._flying
         had_room = self.has_room
-        while link and waiting and len(flying) < link.window:
+        if not flying:
+            self._moved_at = self._loop.time()
+        while link and waiting and len(flying) < link.limits.window:
             _, stream, address, body = letter = waiting.popleft()
             topic = topic_of(self._prefix, stream, address)
-            flying[link.publish(topic, body, stream in LATEST_BY_CAMPAIGN, True)] = letter
+            flying[link.publish(topic, body, stream in _RETAINED, stream != PRESENCE)] = letter
         if self.has_room and not had_room:
             self._wake()
 
-    def _confirm(self, confirmations: list[tuple[int, str | None]]) -> None:
+    def _confirm(self, confirmations: Confirmations) -> None:
+        self._moved_at = self._loop.time()
         for packet_id, refusal in confirmations:
             letter = self._flying.pop(packet_id, None)
             if letter and refusal:
-                self._refuse(letter, refusal)
+                self._refuse(letter, refusal.cause)
             elif letter and letter.row:
+                self._decision_refused &= letter.stream != Stream.DECISIONS
                 self._taken.append(letter.row)
                 self.unsent -= 1
         if self._taken and self._tidy_timer is None:
-            self._tidy_timer = asyncio.get_running_loop().call_later(_TIDY_DELAY_S, self._tidy)
+            self._tidy_timer = self._loop.call_later(_TIDY_DELAY_S, self._tidy)
         self._pump()
 
     def _refuse(self, letter: Letter, cause: str) -> None:
         if letter.row:
             self._in_memory.discard(letter.row)
+            # Only news counts, or one decision that is stuck would speak for all the later ones.
+            if letter.stream == Stream.DECISIONS and letter.row > self._last_refused_row:
+                self._decision_refused, self._last_refused_row = True, letter.row
         if self._sweep_timer is None:
             log.error(
                 "the broker refused a message" + ("; it stays pending" if letter.row else ""),
@@ -150,9 +181,7 @@ class Outbox:
                 cause=cause,
                 pending=self.unsent,
             )
-            loop = asyncio.get_running_loop()
-            self._sweep_timer = loop.call_later(self._sweep_delay_s, self._sweep_again)
-            self._sweep_delay_s = min(2 * self._sweep_delay_s, _SWEEP_MAX_S)
+            self._sweep_later()
 
     def _drop_if_outdated(self, letter: Letter) -> bool:
         """A late announcement would be retained in place of the one that says `closed`."""
@@ -172,13 +201,19 @@ class Outbox:
             self._swept_to = 0
             self._wake()
         else:
-            loop = asyncio.get_running_loop()
-            self._sweep_timer = loop.call_later(self._sweep_delay_s, self._sweep_again)
+            self._sweep_later()
+
+    def _sweep_later(self) -> None:
+        self._sweep_timer = self._loop.call_later(self._backoff.next_delay_s(), self._sweep_again)
 
     def _tidy(self) -> None:
         """With no traffic, no commit would strike off what was taken."""
         self._tidy_timer = None
         self.wants_tidying = bool(self._taken)
         if not self.unsent:
-            self._sweep_delay_s = _SWEEP_FIRST_S
+            self._backoff.reset()
         self._wake()
+
+
+def _without_claims(letters: Iterable[Letter]) -> list[Letter]:
+    return [letter for letter in letters if letter.stream != PRESENCE]

@@ -1,7 +1,7 @@
 """The two MQTT packets that carry all the traffic: PUBLISH and PUBACK.
 
 paho spends several times as long on each of these as deciding and storing a bid takes, so they
-are framed here, in bulk. Every other packet is left to paho.
+are framed here, in bulk. Answers to pings are counted, and every other packet is left to paho.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,8 @@ from streamauction.messages import cloudevents
 
 _PUBLISH = 0x30
 _PUBACK = 0x40
+_PINGRESP = 0xD0
+_DISCONNECT = 0xE0
 _QOS_1 = 0x02
 _CONTENT_TYPE = b"\x03"
 _USER_PROPERTY = b"\x26"
@@ -29,6 +31,9 @@ class PacketSplitter:
         self.deliveries: list[Delivery] = []
         self.confirmations: list[tuple[int, int]] = []
         """Packet ids, each with its reason code."""
+        self.pings_answered = 0
+        self.disconnect: bytes | None = None
+        """The broker's last words, after their fixed header."""
         self.others = bytearray()
         self._version_5 = version_5
         self._partial: list[bytes] = []
@@ -70,6 +75,10 @@ class PacketSplitter:
                 properties_length, at = _read_varint(data, at)
                 at += properties_length
             self.deliveries.append(Delivery(topic, data[at:end], packet_id))
+        elif kind == _PINGRESP:
+            self.pings_answered += 1
+        elif kind == _DISCONNECT:
+            self.disconnect = data[at:end]
         else:
             self.others += data[start:end]
 
@@ -117,6 +126,7 @@ class EventProperties:
 
 
 NO_PROPERTIES = b"\x00"
+PING = b"\xc0\x00"
 
 
 def _text(text: bytes) -> bytes:

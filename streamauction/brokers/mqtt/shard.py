@@ -7,20 +7,25 @@ broker's confirmations, and a hang-up over an outgoing message would stop the in
 import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 import structlog
 
-from streamauction.brokers.interface import Batch, Inbound, RunShard, Shard
+from streamauction.brokers.interface import Batch, BrokerAwayError, Inbound, RunShard, Shard
+from streamauction.brokers.mqtt.admission import Admission
+from streamauction.brokers.mqtt.claims import Lineage
 from streamauction.brokers.mqtt.link import Dial, Link, stay_connected
 from streamauction.brokers.mqtt.outbox import Outbox
-from streamauction.brokers.mqtt.presence import Presence
-from streamauction.brokers.mqtt.topics import filter_of, origin_of
+from streamauction.brokers.mqtt.topics import filter_of, input_session, origin_of
 from streamauction.journal.store import Journal
 from streamauction.messages.streams import Stream
 from streamauction.tasks import first_to_end
 
 _INPUTS = (Stream.ARRIVALS, Stream.CONTROL, Stream.RESEND)
 _DRAIN_TIMEOUT_S = 3.0
+_STEP_STALL_S = 5.0
+_AWAIT_OUTPUT_S = 0.01
+_LONG_ABSENCE_S = 86_400
 
 log = structlog.get_logger()
 
@@ -29,24 +34,36 @@ class MqttShard(Shard):
     light_batch_max = 16
     """At light load the loop has nothing else to do, and waking a thread costs more than a sync."""
 
-    def __init__(self, journal: Journal, dial: Dial, prefix: str, presence: Presence) -> None:
+    def __init__(self, journal: Journal, dial: Dial, prefix: str, take_over: bool = False) -> None:
         self.journal = journal
         self._dial = dial
         self._prefix = prefix
-        self._presence = presence
+        self._lineage = Lineage(journal)
+        self._admission = Admission(self._lineage, dial, prefix, take_over)
+        self._admitted = asyncio.Event()
+        self._output: Link | None = None
+        self._loop = asyncio.get_running_loop()
+        self._busy_since: float | None = None
         self._stirred = asyncio.Event()
         self._woken = False
         self._outbox = Outbox(journal, prefix, self._stirred.set)
         self._had_session = bool(journal.campaigns())
         self._input: Link | None = None
         self._input_drained = asyncio.Event()
-        self._connected = {"input": False, "output": False}
+        self._subscribed = False
         self._unacknowledged: tuple[Link | None, list[int]] = (None, [])
         self._committing: asyncio.Future[None] | None = None
 
     @property
-    def connected(self) -> bool:
-        return all(self._connected.values())
+    def hearing(self) -> bool:
+        return self._subscribed and self._input is not None and self._input.responsive
+
+    @property
+    def answering(self) -> bool:
+        """Whether a bid that is sent now would be heard, decided and answered."""
+        since = self._busy_since
+        stuck = since is not None and self._loop.time() - since > _STEP_STALL_S
+        return self.hearing and self._outbox.flowing and not stuck
 
     @property
     def backlog(self) -> int:
@@ -59,7 +76,7 @@ class MqttShard(Shard):
     async def serve(self, run_shard: RunShard) -> None:
         connections = asyncio.ensure_future(first_to_end(self._keep_input(), self._keep_output()))
         try:
-            await first_to_end(run_shard(self), asyncio.shield(connections))
+            await first_to_end(self._run_once_admitted(run_shard), asyncio.shield(connections))
         except asyncio.CancelledError:
             await self._finish_sending()
             raise
@@ -70,7 +87,7 @@ class MqttShard(Shard):
             )
 
     async def receive(self, count_max: int) -> Sequence[Inbound]:
-        outbox = self._outbox
+        outbox, self._busy_since = self._outbox, None
         await asyncio.sleep(0)  # Under load nothing below would yield to the connections.
         while True:
             outbox.sweep()
@@ -78,7 +95,7 @@ class MqttShard(Shard):
                 break
             self._stirred.clear()
             await self._stirred.wait()
-        self._woken = False
+        self._woken, self._busy_since = False, self._loop.time()
         link = self._input
         deliveries = link.take(count_max) if link else []
         if not self.backlog:
@@ -99,15 +116,25 @@ class MqttShard(Shard):
         self._committing = asyncio.ensure_future(self._commit_in_order(batch))
         await asyncio.shield(self._committing)
 
+    async def _run_once_admitted(self, run_shard: RunShard) -> None:
+        """A journal that is refused stays as it was: it opens nothing, and meets no deadline."""
+        await self._admitted.wait()
+        await run_shard(self)
+
     async def _commit_in_order(self, batch: Batch) -> None:
         """Durable first, then published, then acknowledged. This order is the guarantee."""
         if batch.entries:
             self.journal.append(batch.entries)
+            self._lineage.count_step()
         stored = self._outbox.store(batch.owed)
         if len(batch.entries) <= self.light_batch_max:
             self.journal.commit()
         else:
-            await asyncio.get_running_loop().run_in_executor(None, self.journal.commit)
+            await self._loop.run_in_executor(None, self.journal.commit)
+        if batch.entries:
+            self._lineage.committed()
+            if claim := self._claim():
+                self._outbox.send_claim(claim)
         self._outbox.send(stored, batch.answers)
         self._acknowledge()
 
@@ -127,43 +154,77 @@ class MqttShard(Shard):
         self._unacknowledged = (None, [])
         await self.commit(Batch())
 
+    def _claim(self) -> bytes | None:
+        return self._lineage.claim.encode() if self._admission.keeps_claim else None
+
     async def _keep_input(self) -> None:
-        await self._presence.alone.wait()
-        session = f"{self._prefix}-auctioneer".replace("/", "-")
-        await stay_connected(lambda: self._dial(session), self._use_input, quiet=True)
+        await stay_connected(self._dial_input, self._use_input, partial(_report, "input"))
+
+    async def _dial_input(self) -> Link:
+        # Taking the session cuts off its holder, so only the auctioneer that serves may try.
+        while True:
+            await self._admitted.wait()
+            if await self._still_admitted():
+                return await self._dial(input_session(self._prefix))
+            await asyncio.sleep(_AWAIT_OUTPUT_S)
+
+    async def _still_admitted(self) -> bool:
+        """A successor cuts off our output first, though we may hear of that last."""
+        if self._output is None:
+            return False
+        try:
+            await self._output.ping()
+        except BrokerAwayError:
+            return False
+        return True
 
     async def _use_input(self, link: Link) -> None:
+        if not link.session_present and self._had_session:
+            log.warning(
+                "the broker forgot our session; arrivals that it held or got meanwhile are "
+                "decided only when their gateways send them again"
+            )
+            self._announce_again()
+        self._had_session = True
+        if not await self._still_admitted():
+            return
         # What the last connection delivered comes first. The broker may have forgotten it.
         while self.backlog:
             self._input_drained.clear()
             await self._input_drained.wait()
         self._input, link.on_delivery = link, self._stirred.set
         self._stirred.set()
-        if not link.session_present and self._had_session:
-            log.warning(
-                "the broker forgot our session; arrivals that it held or got meanwhile are "
-                "decided only when their gateways send them again"
-            )
-            self.lost_announcements = True
-            self.wake()
-        self._had_session = True
         await link.subscribe([filter_of(self._prefix, stream, None) for stream in _INPUTS])
         log.info("connected", mqtt_version=link.version, session_resumed=link.session_present)
-        self._connected["input"] = True
+        if (expiry_s := link.limits.session_expiry_s) is not None and expiry_s < _LONG_ABSENCE_S:
+            log.warning("the broker queues arrivals only for a short absence", seconds=expiry_s)
+        self._subscribed = True
         try:
             await link.lost.wait()
         finally:
-            self._connected["input"] = False
+            self._subscribed = False
 
     async def _keep_output(self) -> None:
-        await stay_connected(lambda: self._dial(None), self._use_output, quiet=False)
+        await stay_connected(self._admission.dial, self._use_output, partial(_report, "output"))
 
     async def _use_output(self, link: Link) -> None:
-        await self._presence.subscribe(link)
-        self._outbox.attach(link)
-        self._connected["output"] = True
+        await self._admission.admit(link)
+        if self._admission.claim_was_lost:
+            self._announce_again()
+        self._outbox.attach(link, self._claim())
+        self._output = link
+        self._admitted.set()
         try:
-            await first_to_end(link.lost.wait(), self._presence.watch(link))
+            await link.lost.wait()
         finally:
-            self._connected["output"] = False
+            self._output = None
+            self._admitted.clear()
             self._outbox.detach()
+
+    def _announce_again(self) -> None:
+        self.lost_announcements = True
+        self.wake()
+
+
+def _report(connection: str, cause: str) -> None:
+    log.warning("the broker is away; reconnecting", cause=cause, connection=connection)

@@ -1,13 +1,25 @@
-"""Topic names: `<prefix>/<stream>/<address>`."""
+"""Topic names, which are `<prefix>/<stream>/<address>`, and the auctioneer's client ids."""
 
 from functools import lru_cache
 from urllib.parse import quote
 
 from streamauction.brokers.interface import Outbound
+from streamauction.brokers.mqtt.link import Session
 from streamauction.messages.streams import LATEST_BY_CAMPAIGN, Stream
+
+PRESENCE = "presence"
+"""The topic of the claim, which only auctioneers use."""
 
 # A reply's topic is longer than the request's, and must still fit in MQTT's 65,535 bytes.
 _ADDRESS_CHARACTERS_MAX = 1024
+
+
+def input_session(prefix: str) -> Session:
+    return Session(f"{prefix}-auctioneer".replace("/", "-"), lasting=True)
+
+
+def output_session(prefix: str) -> Session:
+    return Session(f"{input_session(prefix).client_id}-out", lasting=False)
 
 
 def address_of(message: Outbound) -> str:

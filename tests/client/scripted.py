@@ -1,0 +1,44 @@
+"""A broker that is no more than two queues, for the clients' logic alone."""
+
+import asyncio
+import json
+from contextlib import asynccontextmanager
+
+from streamauction.brokers.interface import Channel, Inbound
+from streamauction.messages.streams import Stream
+
+
+class ScriptedBroker(Channel):
+    address = "the script"
+
+    def __init__(self, keeps_decisions=False):
+        self.keeps_decisions = keeps_decisions
+        self._sent, self._replies = asyncio.Queue(), asyncio.Queue()
+
+    def serving(self, client):
+        client._broker = self
+        return client
+
+    @asynccontextmanager
+    async def channel(self, listen, from_start=False):
+        yield self
+
+    async def send(self, messages):
+        for message in messages:
+            self._sent.put_nowait(json.loads(message.body))
+
+    async def receive(self):
+        return await self._replies.get()
+
+    async def next_sent(self):
+        return await asyncio.wait_for(self._sent.get(), 30)
+
+    def reply(self, *replies):
+        bodies = [json.dumps(reply).encode() for reply in replies]
+        self._replies.put_nowait([Inbound(Stream.DECISIONS, "gateway", body) for body in bodies])
+
+
+def decision(campaign, seq, user="ann", **more):
+    fixed = {"type": "decision", "accepted": True, "currency": "EUR", "reason": "selected"}
+    own = {"id": f"{campaign}{seq}", "campaign": campaign, "seq": seq, "user": user}
+    return fixed | own | {"payment": "1.00"} | more
