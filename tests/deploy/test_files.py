@@ -50,10 +50,14 @@ def test_every_variable_is_an_option_of_serve_and_its_value_is_valid():
                 options[name].type.convert(value, options[name], None)
 
 
-def test_every_command_line_parses():
+def test_every_command_line_parses(tmp_path):
+    for credential in re.findall(r"^LoadCredential=(\w+)", UNIT, re.MULTILINE):
+        (tmp_path / credential).touch()
+    unit = UNIT.replace("\\\n", "").replace("${CREDENTIALS_DIRECTORY}", str(tmp_path))
+    assert "%d" not in unit, "it needs systemd 251"
     lines = [
         json.loads(re.search(r"^CMD (.*)", DOCKERFILE, re.MULTILINE)[1]),
-        shlex.split(re.search(r"^ExecStart=(.*)", UNIT, re.MULTILINE)[1])[1:],
+        shlex.split(re.search(r"^ExecStart=(.*)", unit, re.MULTILINE)[1])[1:],
         CONTAINER["args"],
     ]
     for command, *arguments in lines:
