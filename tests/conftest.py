@@ -1,6 +1,6 @@
 from hypothesis import HealthCheck, settings
 
-pytest_plugins = ["tests.support.kafka", "tests.support.mosquitto"]
+pytest_plugins = ["tests.support.kafka", "tests.support.mosquitto", "tests.support.other_brokers"]
 
 settings.register_profile(
     "seeded",

@@ -15,6 +15,7 @@ from streamauction.client.control import ask
 from streamauction.messages.control import Command
 from streamauction.messages.streams import Stream
 from tests.support.mosquitto import ROOMY, Mosquitto
+from tests.support.other_brokers import OTHER_BROKERS, other_broker
 from tests.support.service import Service, cli
 
 PATIENCE_S = 90
@@ -115,6 +116,9 @@ def rig_on(kind, request, folder, *serve_options):
             yield rig
     elif kind == "kafka":
         with Rig(folder, request.getfixturevalue("kafka").url, *serve_options) as rig:
+            yield rig
+    elif kind in OTHER_BROKERS:
+        with other_broker(kind, folder / kind) as url, Rig(folder, url, *serve_options) as rig:
             yield rig
     else:
         version = kind.removeprefix("mosquitto-")
