@@ -9,10 +9,9 @@ from pathlib import Path
 
 import click
 
+from benchmarks.buyer import BudgetedTerms, Buyer
 from benchmarks.markets import KINDS, Market, drifting, misjudged, polluted, read_market, shuffled
 from streamauction.mechanisms.ceiling import ceiling
-from streamauction.mechanisms.registry import MECHANISMS
-from streamauction.mechanisms.rule import Terms
 from streamauction.mechanisms.valuation import Sums
 
 MUST_REACH = {"small": 0.88, "porto": 0.79, "austin": 0.88, "scp41": 0.79, "large": 0.99}
@@ -37,22 +36,14 @@ def outcome(
 ) -> tuple[int, int]:
     """The utility and the spend. A rule that is not `paced` learns of the budget as it runs out."""
     valuation = Sums(market.values)
-    terms = Terms(valuation, market.expected_arrivals, market.observe, budget=budget)
-    rule = MECHANISMS[mechanism].online_rule(terms)
-    coverage, spent = valuation.coverage(), 0
+    known = budget if paced else None
+    terms = BudgetedTerms(valuation, market.expected_arrivals, market.observe, budget=known)
+    buyer = Buyer(mechanism, terms)
+    totals = buyer.account.totals
     for bid in market.bids:
-        if rule.phase == "building":
-            rule.adopt(rule.build())
-        if rule.phase == "closed":
-            break
-        left = None if budget is None else budget - spent
-        payment = rule.decide(bid, left if paced else None, None).payment
-        if payment is not None and left is not None and payment > left:
-            payment = left if bid.amount <= left else None
-        if payment is not None:
-            coverage.add(bid.tasks)
-            spent += payment
-    return coverage.total - spent, spent
+        buyer.build_if_due()
+        buyer.decide(bid, cap=None if budget is None else budget - totals.spend)
+    return totals.value - totals.spend, totals.spend
 
 
 def share(mechanism: str, markets: Sequence[Market]) -> float:

@@ -12,16 +12,27 @@ if TYPE_CHECKING:
     from streamauction.auction.library import Auction
     from streamauction.messages.arrival import Arrival
     from streamauction.messages.campaign import Campaign
-    from streamauction.messages.replies import Decision
+    from streamauction.messages.replies import Award, Decision, Price
 
-__all__ = ["Arrival", "Auction", "Campaign", "Decision", "RefusedError", "StreamAuctionError"]
+__all__ = [
+    "Arrival",
+    "Auction",
+    "Award",
+    "Campaign",
+    "Decision",
+    "Price",
+    "RefusedError",
+    "StreamAuctionError",
+]
 
 # Loaded on first use, so that the command line starts quickly.
 _HOMES = {
     "Arrival": "messages.arrival",
     "Auction": "auction.library",
+    "Award": "messages.replies",
     "Campaign": "messages.campaign",
     "Decision": "messages.replies",
+    "Price": "messages.replies",
 }
 
 if not TYPE_CHECKING:

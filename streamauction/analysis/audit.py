@@ -40,8 +40,8 @@ class Audit:
             "never_a_loss": self.outcome.utility >= 0,
             "truthful": not self.lies,
         }
-        if self.trace.terms.budget is not None:
-            held["within_budget"] = self.outcome.spend <= self.trace.terms.budget
+        if self.trace.outline.budget is not None:
+            held["within_budget"] = self.outcome.spend <= self.trace.outline.budget
         return held
 
 

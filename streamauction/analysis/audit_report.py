@@ -12,8 +12,8 @@ _TACTICS = {"splitting": "Splitting into two identities", "coming_later": "Comin
 def as_json(audit: Audit) -> dict[str, Any]:
     money = audit.trace.money
     return {
-        "campaign": audit.trace.standing.campaign,
-        "currency": audit.trace.standing.currency,
+        "campaign": audit.trace.outline.campaign,
+        "currency": audit.trace.outline.currency,
         "mechanism": audit.outcome.mechanism,
         "notice": audit.outcome.notice,
         "users": len(audit.trace.offers),
@@ -47,7 +47,7 @@ def as_lines(audit: Audit) -> list[str]:
         f"of {len(outcome.payments):,} winners",
         "never_a_loss": f"utility {money(outcome.utility)}",
         "truthful": f"better bids found: {len(audit.lies):,}, with {searched}",
-        "within_budget": f"spent {money(outcome.spend)} of {money(trace.terms.budget or 0)}",
+        "within_budget": f"spent {money(outcome.spend)} of {money(trace.outline.budget or 0)}",
     }
     # The one rule that needs a solver is the one whose time has no polynomial bound.
     promise = "not promised" if MECHANISMS[outcome.mechanism].needs else "by design"
@@ -56,7 +56,7 @@ def as_lines(audit: Audit) -> list[str]:
         (name, "holds" if held else "BROKEN", details[name])
         for name, held in audit.properties.items()
     ]
-    lines = [f"{outcome.mechanism} on {trace.standing.campaign}, in {trace.standing.currency}", ""]
+    lines = [f"{outcome.mechanism} on {trace.outline.campaign}, in {trace.outline.currency}", ""]
     lines += [f"{name.replace('_', ' '):23}{state:14}{detail}" for name, state, detail in table]
     findings = [f"{outcome.notice}."] if outcome.notice else []
     findings += [f"{user} is paid less than its bid." for user in audit.underpaid]

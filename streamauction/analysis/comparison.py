@@ -34,10 +34,10 @@ class Comparison:
     def as_json(self) -> dict[str, Any]:
         money = self.trace.money
         document: dict[str, Any] = {
-            "campaign": self.trace.standing.campaign,
-            "currency": self.trace.standing.currency,
+            "campaign": self.trace.outline.campaign,
+            "currency": self.trace.outline.currency,
             "users": len(self.trace.offers),
-            "tasks": self.trace.standing.task_count,
+            "tasks": self.trace.outline.task_count,
             "ceiling": money(self.ceiling.value),
             "ceiling_upper_bound": money(self.ceiling.upper_bound),
             "mechanisms": {outcome.mechanism: self._row(outcome) for outcome in self.outcomes},
@@ -56,7 +56,7 @@ class Comparison:
             "utility": self.trace.money(outcome.utility),
             "share_of_ceiling": self.share(outcome.utility),
             "spend": self.trace.money(outcome.spend),
-            "coverage": outcome.tasks_covered / self.trace.standing.task_count,
+            "coverage": outcome.tasks_covered / self.trace.outline.task_count,
             "winners": len(outcome.payments),
             "truthful": MECHANISMS[outcome.mechanism].truthful,
             "sealed": MECHANISMS[outcome.mechanism].sealed,
@@ -85,7 +85,7 @@ def compare(
         on_step(f"{SWEPT_MECHANISM}, observing {observe:,}")
         utilities[observe] = outcome_of(trace.observing(observe), SWEPT_MECHANISM).utility
     on_step("the ceiling")
-    best = ceiling(trace.terms.valuation, trace.bids, time_limit_s, trace.terms.budget)
+    best = ceiling(trace.terms.valuation, trace.bids, time_limit_s, trace.outline.budget)
     return Comparison(trace, best, outcomes, left_out, utilities)
 
 

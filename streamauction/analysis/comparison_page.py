@@ -88,7 +88,7 @@ def _table(comparison: Comparison) -> str:
 def _over_time(comparison: Comparison, quantity: str) -> Figure:
     trace = comparison.trace
     label, moments = _clock(trace)
-    figure, axes = chart(label, f"{quantity} ({trace.standing.currency})", _WIDE_IN)
+    figure, axes = chart(label, f"{quantity} ({trace.outline.currency})", _WIDE_IN)
     end = moments[-1] if moments else 1
     for outcome in comparison.outcomes:
         steps = list(outcome.payments.values())
@@ -128,7 +128,7 @@ def _prices(comparison: Comparison, outcome: Outcome) -> Figure:
 
 def _sweep(comparison: Comparison) -> Figure:
     trace, best = comparison.trace, comparison.best_observe
-    figure, axes = chart("observe", f"Utility ({trace.standing.currency})", _WIDE_IN)
+    figure, axes = chart("observe", f"Utility ({trace.outline.currency})", _WIDE_IN)
     observes = list(comparison.sweep)
     utilities = _in_currency(trace, list(comparison.sweep.values()))
     colour = colour_of(SWEPT_MECHANISM)
@@ -147,7 +147,7 @@ def _clock(trace: Trace) -> tuple[str, list[float]]:
 
 
 def _in_currency(trace: Trace, minor_amounts: Sequence[int]) -> list[float]:
-    return [amount / 10**trace.standing.decimals for amount in minor_amounts]
+    return [amount / 10**trace.outline.decimals for amount in minor_amounts]
 
 
 def _thinned(points: Sequence[float]) -> Sequence[float]:

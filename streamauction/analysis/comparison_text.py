@@ -21,11 +21,11 @@ WORD_COLUMNS = 3
 
 def heading(comparison: Comparison) -> str:
     trace = comparison.trace
-    standing = trace.standing
-    budget = "" if standing.budget is None else f", budget {trace.money(standing.budget)}"
+    outline = trace.outline
+    budget = "" if outline.budget is None else f", budget {trace.money(outline.budget)}"
     return (
-        f"{standing.campaign}: {len(trace.offers):,} users, {standing.task_count:,} tasks, "
-        f"amounts in {standing.currency}{budget}"
+        f"{outline.campaign}: {len(trace.offers):,} users, {outline.task_count:,} tasks, "
+        f"amounts in {outline.currency}{budget}"
     )
 
 
@@ -41,7 +41,7 @@ def rows(comparison: Comparison) -> list[Sequence[str]]:
             trace.money(outcome.utility),
             _percent(comparison.share(outcome.utility)),
             trace.money(outcome.spend),
-            _percent(outcome.tasks_covered / trace.standing.task_count),
+            _percent(outcome.tasks_covered / trace.outline.task_count),
             f"{len(outcome.payments):,}",
         )
         for outcome in ranked

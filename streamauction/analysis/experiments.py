@@ -97,7 +97,7 @@ class Laboratory:
                 trace = _market(seed, setting | {varied: x})
                 utilities = [outcome_of(trace, mechanism).utility for mechanism in mechanisms]
                 rows.append([_ceiling_bound(trace), *utilities])
-            samples = np.array(rows) / 10**trace.standing.decimals
+            samples = np.array(rows) / 10**trace.outline.decimals
             for series, column in zip(("ceiling", *mechanisms), samples.T, strict=True):
                 experiment.add(series, _estimate(column, float))
             share = _estimate(samples, lambda mean: mean[1] / mean[0])

@@ -1,4 +1,4 @@
-"""A mechanism on a trace, with no messages or journal. A play can be forked to ask "what if"."""
+"""A mechanism on a trace, through the real machine. A play can be forked to ask "what if"."""
 
 import pickle
 from collections.abc import Iterable
@@ -6,69 +6,65 @@ from copy import copy
 from dataclasses import dataclass
 from typing import Self
 
+from msgspec.structs import replace
+
 from streamauction.analysis.trace import Offer, Trace
+from streamauction.auction.bidding import Bidding
+from streamauction.auction.bids import TakenBid
+from streamauction.auction.events import Decided, Event, StepFinished
+from streamauction.auction.machine import Machine
+from streamauction.auction.market import Market
+from streamauction.auction.state import CampaignState
+from streamauction.auction.totals import Totals
 from streamauction.mechanisms.registry import MECHANISMS
+from streamauction.messages.limits import SEALED_BIDS_MAX
 
 
 class Play:
     """Offers are known by their position in the order of submission."""
 
     def __init__(self, trace: Trace, mechanism: str) -> None:
-        self._trace = trace
-        self._mechanism = MECHANISMS[mechanism]
-        self.sealed = self._mechanism.sealed
-        self._rule = None if self.sealed else self._mechanism.online_rule(trace.terms)
-        self._award = self._mechanism.sealed_rule() if self.sealed else None
-        self._held: list[Offer] = []
-        self._budget_left = trace.terms.budget
-        self._started_ms = trace.standing.opens_ms
+        self.sealed = MECHANISMS[mechanism].sealed
+        market = Market.__new__(Market)
+        market.terms = trace.terms
+        outline, totals = replace(trace.outline, mechanism=mechanism), Totals()
+        state = CampaignState(outline, totals, Bidding("", market, outline, totals))
+        self._machine = Machine(state, self._note)
         self.submitted = 0
         self.payments: dict[int, int] = {}
         self.notice: str | None = None
 
     def submit(self, offers: Iterable[Offer]) -> Self:
         for offer in offers:
-            if self.sealed:
-                self._held.append(offer)
-            elif (payment := self._decide(offer)) is not None:
-                self.payments[self.submitted] = payment
-                if self._budget_left is not None:
-                    self._budget_left -= payment
+            bid = TakenBid(str(self.submitted), None, "", offer.bid.amount, offer.bid.tasks, 0)
+            self._machine.take(bid, offer.time_ms)
+            self._finish_slow_steps()
             self.submitted += 1
         return self
 
     def close(self) -> Self:
-        if self._award:
-            award = self._award(self._trace.terms.valuation, [offer.bid for offer in self._held])
-            self.payments, self.notice = award.payments, award.notice
+        self._machine.close(self._machine.state.now_ms)
+        self._finish_slow_steps()
         return self
 
     def fork(self) -> Self:
         twin = copy(self)
         # Pickling copies a rule's long lists many times faster than `deepcopy` does.
-        twin._rule = pickle.loads(pickle.dumps(self._rule))
-        twin._held, twin.payments = self._held.copy(), self.payments.copy()
+        twin._machine = Machine(pickle.loads(pickle.dumps(self._machine.state)), twin._note)
+        twin.payments = self.payments.copy()
         return twin
 
-    def _decide(self, offer: Offer) -> int | None:
-        rule, standing = self._rule, self._trace.standing
-        assert rule is not None
-        deadline_ms = standing.observe_until_ms
-        if deadline_ms is not None and offer.time_ms >= deadline_ms and self._mechanism.observes:
-            rule.end_observation()
-            self._build_if_due()
-        if rule.phase == "closed":
-            return None
-        if self._started_ms is None:
-            self._started_ms = offer.time_ms
-        elapsed = standing.elapsed(self._started_ms, offer.time_ms)
-        payment = rule.decide(offer.bid, self._budget_left, elapsed).payment
-        self._build_if_due()
-        return payment
+    def _finish_slow_steps(self) -> None:
+        machine = self._machine
+        while step := machine.slow_step():
+            machine.adopt(step())
+            machine.release_held(SEALED_BIDS_MAX, machine.state.now_ms)
 
-    def _build_if_due(self) -> None:
-        if self._rule is not None and self._rule.phase == "building":
-            self._rule.adopt(self._rule.build())
+    def _note(self, event: Event) -> None:
+        if isinstance(event, Decided) and event.payment is not None:
+            self.payments[int(event.bid.user)] = event.payment
+        elif isinstance(event, StepFinished):
+            self.notice = event.built.get("notice")
 
 
 @dataclass(frozen=True)

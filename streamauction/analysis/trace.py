@@ -4,16 +4,17 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
+from streamauction.auction.events import Awarded, Decided
 from streamauction.auction.market import Market
 from streamauction.auction.offline import OfflineRun
+from streamauction.auction.outline import Outline
 from streamauction.auction.phases import Phase
-from streamauction.auction.standing import Standing
 from streamauction.errors import RefusedError
 from streamauction.mechanisms.rule import Bid, Terms
-from streamauction.messages.arrival import Arrival
 from streamauction.messages.campaign import Campaign
 from streamauction.messages.money import format_minor
 from streamauction.messages.parsing import validate
+from streamauction.messages.steps import TraceLine
 
 
 class Offer(NamedTuple):
@@ -26,7 +27,7 @@ class Offer(NamedTuple):
 class Trace:
     campaign: Campaign
     terms: Terms
-    standing: Standing
+    outline: Outline
     """As at the opening. It has the deadlines and the currency's digits."""
     offers: list[Offer]
 
@@ -34,7 +35,7 @@ class Trace:
     def admit(
         cls,
         campaign: Campaign,
-        lines: Iterable[tuple[int, Arrival | RefusedError]],
+        lines: Iterable[tuple[int, TraceLine | RefusedError]],
         on_refusal: Callable[[int, RefusedError], None],
     ) -> Self:
         """The state machine itself sorts out repeats, refusals and arrivals after the close."""
@@ -46,14 +47,14 @@ class Trace:
                 if isinstance(arrival, RefusedError):
                     raise arrival
                 offers += [
-                    Offer(entry.user, Bid(entry.tasks, entry.bid), entry.time_ms)
-                    for entry in run.submit(arrival)
-                    if entry.user is not None and entry.phase != Phase.CLOSED
+                    Offer(entry.bid.user, Bid(entry.bid.tasks, entry.bid.amount), entry.time_ms)
+                    for entry in run.feed(arrival)
+                    if isinstance(entry, Decided | Awarded) and entry.phase != Phase.CLOSED
                 ]
             except RefusedError as refusal:
                 on_refusal(line, refusal)
         market = Market(campaign)
-        return cls(campaign, market.terms, Standing.at_opening(campaign, market), offers)
+        return cls(campaign, market.terms, Outline.of(campaign, market.resolution), offers)
 
     @property
     def bids(self) -> list[Bid]:
@@ -73,4 +74,4 @@ class Trace:
         return None
 
     def money(self, minor: int) -> str:
-        return format_minor(minor, self.standing.decimals)
+        return format_minor(minor, self.outline.decimals)

@@ -1,74 +1,205 @@
-"""The state that a campaign needs only until it closes."""
+"""The state that a campaign needs only until it closes, and what each event does to it."""
 
 from collections import deque
 from importlib.util import find_spec
+from typing import assert_never
 
-from streamauction.auction.entries import Entry
+from msgspec import Struct
+
+from streamauction.auction.account import Account, AccountState
+from streamauction.auction.awards import GRACE_MS, OpenAwards
+from streamauction.auction.bids import BidKey
+from streamauction.auction.events import (
+    Amended,
+    Awarded,
+    AwardEnd,
+    Closed,
+    Closing,
+    Decided,
+    Delivered,
+    DeliveryHeld,
+    Event,
+    Held,
+    Interrupted,
+    Lapsed,
+    ObservationEnded,
+    Opened,
+    Paused,
+    Resumed,
+    StepFinished,
+    Voided,
+)
 from streamauction.auction.market import Market
+from streamauction.auction.outline import Outline
+from streamauction.auction.phases import Phase, Trigger, after
 from streamauction.auction.sealed import SealedBids
-from streamauction.auction.standing import Standing
+from streamauction.auction.totals import Totals
 from streamauction.errors import RefusedError
 from streamauction.mechanisms.registry import MECHANISMS
-from streamauction.mechanisms.rule import Bid, OnlineRule, Verdict
-from streamauction.mechanisms.valuation import Tasks
+from streamauction.mechanisms.rule import Bid, OnlineRule, RuleState, Win
+
+
+class BiddingState(Struct):
+    """The field names are part of a stored snapshot."""
+
+    terms: str
+    phase: Phase
+    closing: bool
+    account: AccountState
+    rule: RuleState
+    held: list[Held | DeliveryHeld]
+    awards: list[Awarded]
+    grace_ends_ms: int | None
 
 
 class Bidding:
-    """The rule, what the winners cover, the budget, and the bids that wait."""
-
-    def __init__(self, market: Market, standing: Standing) -> None:
+    def __init__(self, terms: str, market: Market, outline: Outline, totals: Totals) -> None:
+        self.terms = terms
+        """As they were opened, in JSON."""
         self.market = market
-        self.rule = _rule_for(standing, market)
-        self.bought = market.terms.valuation.coverage()
-        self.held: deque[Entry] = deque()
+        self.account = Account(outline, totals, market.terms.valuation)
+        self.rule = _rule_for(self.account, market)
+        self.awards = OpenAwards()
+        self.held: deque[Held | DeliveryHeld] = deque()
+        self.held_bids: set[BidKey] = set()
+        """Those that a delivery could be waiting for."""
         self.closing = False
-        self.started_ms = standing.opens_ms
-        """The start of the campaign's time: `opens_at`, or else its first arrival."""
-        self._standing = standing
-
-    def decide(self, bid: Bid, time_ms: int) -> Verdict:
-        standing = self._standing
-        if self.started_ms is None:
-            self.started_ms = time_ms
-        elapsed = standing.elapsed(self.started_ms, time_ms)
-        left = None if standing.budget is None else standing.budget - standing.spend
-        verdict = self.rule.decide(bid, left, elapsed)
-        if verdict.payment is not None:
-            if verdict.payment < bid.amount or (left is not None and verdict.payment > left):
-                raise AssertionError(f"{standing.mechanism} broke the bid or the budget: {verdict}")
-            self._buy(bid.tasks, verdict.payment)
-        return verdict
-
-    def restore(self, decided: Entry) -> None:
-        if self.started_ms is None:
-            self.started_ms = decided.time_ms
-        if decided.memo is not None:
-            self.rule.restore(Bid(decided.tasks, decided.bid), decided.payment, decided.memo)
-        if decided.payment is not None:
-            self._buy(decided.tasks, decided.payment)
-
-    def stop_taking_bids(self) -> None:
-        self.closing = True
         if isinstance(self.rule, SealedBids):
-            self.rule.seal([Bid(entry.tasks, entry.bid) for entry in self.held])
+            self.phase = Phase.COLLECTING
+        else:
+            self.phase = Phase.OBSERVING if self.rule.observing else Phase.DECIDING
 
-    def _buy(self, tasks: Tasks, payment: int) -> None:
-        standing, holders = self._standing, self.bought.holders
-        standing.tasks_covered += sum(not holders[task] for task in tasks)
-        self.bought.add(tasks)
-        standing.value = self.bought.total
-        standing.spend += payment
-        standing.winners += 1
+    @property
+    def has_enough(self) -> bool:
+        """Whether the rule has all the winners that it wants, and none can lapse."""
+        return self.rule.full and not self.awards
+
+    def apply(self, event: Event) -> None:
+        """The only way in which the state changes, apart from a rule's own as it decides."""
+        account, timeline = self.account, self.account.timeline
+        match event:
+            case Decided() | Awarded():
+                self._judged(event)
+            case Delivered() | Lapsed() | Voided():
+                self._award_ended(event)
+            case Held():
+                account.usage.count_bid(event.bid.gateway, event.time_ms)
+                self._hold(event)
+            case DeliveryHeld():
+                self._hold(event)
+            case Opened():
+                timeline.opened_ms = event.time_ms
+            case Amended():
+                account.outline = event.outline
+            case Paused():
+                timeline.paused_ms = event.time_ms
+            case Resumed():
+                if timeline.paused_ms is not None:
+                    timeline.pauses.append((timeline.paused_ms, event.time_ms))
+                timeline.paused_ms = None
+            case Interrupted():
+                grace_ms = min(GRACE_MS, account.outline.deliver_within_ms or 0)
+                self.awards.grace_ends_ms = event.time_ms + grace_ms
+            case ObservationEnded():
+                self._move(Trigger.SEEN_ENOUGH)
+            case StepFinished():
+                self.rule.adopt(event.built)
+                self._move(Trigger.BUILT)
+            case Closing():
+                self.closing = True
+                if self.phase is Phase.COLLECTING:
+                    self._move(Trigger.SEALED)
+                    self._seal()
+            case Closed():
+                self._move(Trigger.LAST_AWARD_ENDED)
+                return
+            case _:
+                assert_never(event)
+        is_over = self.closing or (self.rule.full and not self.awards)
+        if is_over and not self.held and self.phase is not Phase.DELIVERING:
+            self._move(Trigger.LAST_BID_DECIDED)
+
+    def snapshot(self) -> BiddingState:
+        return BiddingState(
+            terms=self.terms,
+            phase=self.phase,
+            closing=self.closing,
+            account=self.account.snapshot(),
+            rule=self.rule.snapshot(),
+            held=list(self.held),
+            awards=list(self.awards.values()),
+            grace_ends_ms=self.awards.grace_ends_ms,
+        )
+
+    def resume(self, state: BiddingState) -> None:
+        self.phase, self.closing = state.phase, state.closing
+        self.account.resume(state.account)
+        self.rule.resume(state.rule)
+        self.awards.update((award.bid.key(award.campaign), award) for award in state.awards)
+        self.awards.grace_ends_ms = state.grace_ends_ms
+        for held in state.held:
+            self._hold(held)
+        if self.phase is Phase.BUILDING:
+            self._seal()
+
+    def _judged(self, event: Decided | Awarded) -> None:
+        account, bid = self.account, event.bid
+        if account.timeline.first_bid_ms is None:
+            account.timeline.first_bid_ms = event.time_ms
+        if isinstance(event, Awarded):
+            self.awards[bid.key(event.campaign)] = event
+            account.reserve(event)
+        elif event.payment is not None:
+            account.pay_on_promise(bid, event.payment, event.time_ms)
+        if event.was_held:
+            self.held_bids.discard(bid.key(event.campaign))
+            self._next_held()
+        else:
+            account.usage.count_bid(bid.gateway, event.time_ms)
+        if self.rule.seen_enough and self.phase is Phase.OBSERVING:
+            self._move(Trigger.SEEN_ENOUGH)
+
+    def _award_ended(self, end: AwardEnd) -> None:
+        award = self.awards.pop(end.bid.key(end.campaign))
+        bid = Bid(award.bid.tasks, award.bid.amount)
+        missed = end.missed if isinstance(end, Delivered) else bid.tasks
+        self.account.end_award(award, end, missed)
+        win = Win(bid, award.time_ms, award.reserved, award.memo, award.forfeits)
+        self.rule.end_award(win, missed, end.time_ms)
+        if isinstance(end, Delivered) and end.was_held:
+            self._next_held()
+
+    def _hold(self, event: Held | DeliveryHeld) -> None:
+        self.held.append(event)
+        if isinstance(event, Held) and self.market.terms.on_delivery:
+            self.held_bids.add(event.bid.key(event.campaign))
+
+    def _next_held(self) -> None:
+        held = self.held
+        held.popleft()
+        while held and isinstance(first := held[0], DeliveryHeld):
+            if BidKey(first.campaign, first.user, first.offer) in self.awards:
+                break
+            held.popleft()
+
+    def _seal(self) -> None:
+        if isinstance(self.rule, SealedBids):
+            bids = (event.bid for event in self.held if isinstance(event, Held))
+            self.rule.seal([Bid(bid.tasks, bid.amount) for bid in bids])
+
+    def _move(self, trigger: Trigger) -> None:
+        self.phase = after(self.phase, trigger)
 
 
-def _rule_for(standing: Standing, market: Market) -> OnlineRule:
-    mechanism = MECHANISMS[standing.mechanism]
+def _rule_for(account: Account, market: Market) -> OnlineRule:
+    name = account.outline.mechanism
+    mechanism = MECHANISMS[name]
     if mechanism.needs and find_spec(mechanism.needs) is None:
         raise RefusedError(
             "unavailable",
-            f"{standing.mechanism} needs {mechanism.needs}: install streamauction[analysis]",
-            standing.campaign,
+            f"{name} needs {mechanism.needs}: install streamauction[analysis]",
+            account.outline.campaign,
         )
     if mechanism.sealed:
         return SealedBids(mechanism.sealed_rule(), market.terms.valuation)
-    return mechanism.online_rule(market.terms)
+    return mechanism.online_rule(market.terms, account)

@@ -1,233 +1,245 @@
-"""One campaign's state machine. Time is an input, and every change comes out as an entry."""
+"""One campaign's state machine: bids, deliveries and time go in, and events come out.
+
+It has no clock, input or output. The caller remembers who has bid, and runs the slow steps.
+"""
 
 from collections.abc import Callable
-from dataclasses import asdict
-from typing import Any
 
+from streamauction.auction import admission
 from streamauction.auction.bidding import Bidding
-from streamauction.auction.entries import Entry, Kind
-from streamauction.auction.market import Market, ValueFunction, fingerprint_of, offer_of
-from streamauction.auction.phases import ON_ARRIVAL, Phase, Treatment
-from streamauction.auction.standing import Standing
+from streamauction.auction.bids import BidKey, TakenBid
+from streamauction.auction.events import (
+    Closing,
+    DeliveryHeld,
+    Held,
+    Interrupted,
+    ObservationEnded,
+    Opened,
+    StepFinished,
+)
+from streamauction.auction.market import amount_of, fingerprint_of, task_names_of
+from streamauction.auction.phases import ON_BID, Phase, Treatment
+from streamauction.auction.recorder import Emit, Recorder
+from streamauction.auction.state import CampaignState
 from streamauction.errors import RefusedError
-from streamauction.mechanisms.registry import MECHANISMS
-from streamauction.mechanisms.rule import Bid, Memo, Verdict
-from streamauction.messages.arrival import Arrival
-from streamauction.messages.campaign import STORED, Campaign
-from streamauction.messages.control import CampaignStatus
+from streamauction.mechanisms.rule import Bid, Built, Verdict
+from streamauction.mechanisms.valuation import Tasks
+from streamauction.messages.arrival import Arrival, Delivery
 from streamauction.messages.limits import SEALED_BIDS_MAX
 from streamauction.messages.moments import format_ms
-from streamauction.messages.replies import DecisionEncoder
 
-Emit = Callable[[Entry], None]
-
-_new_entry = tuple.__new__  # Half the cost of the constructor, on every decision.
 _TURNED_AWAY = Verdict(payment=None, price=None, rule="closed")
+_OVER_LIMIT = Verdict(payment=None, price=None, rule="over limit")
 
 
 class Machine:
-    """See `phases` for the transitions. The caller remembers who has bid, and runs slow steps."""
+    """A refusal is raised as `RefusedError`. Beyond letting time pass, it changes nothing."""
 
-    def __init__(self, standing: Standing, market: Market | None, emit: Emit) -> None:
-        self.standing = standing
-        self.bidding = None if market is None else Bidding(market, standing)
-        """None once the campaign has closed, which frees its memory."""
-        self._emit = emit
-        self._encoder = DecisionEncoder(standing.campaign, standing.currency, standing.decimals)
-        self._has_deadlines = (standing.observe_until_ms, standing.closes_ms) != (None, None)
-        self._entries = 0
-        self._now_ms = -(2**62)
-
-    @classmethod
-    def prepare(
-        cls, campaign: Campaign, emit: Emit, value: ValueFunction | None = None
-    ) -> "Machine":
-        """A machine that is ready to `open`. It emits nothing, so a thread may run this."""
-        market = Market(campaign, value)
-        return cls(Standing.at_opening(campaign, market), market, emit)
-
-    def open(self, terms: bytes, now_ms: int) -> None:
-        self._record("opened", now_ms, terms, asdict(self.standing))
-
-    @classmethod
-    def resume(cls, first: Entry, emit: Emit) -> "Machine":
-        """The machine as its `opened` or `closed` entry left it. `fold` takes the later ones."""
-        market = None
-        if first.kind == "opened":
-            market = Market(Campaign.model_validate_json(first.body or b"", context=STORED))
-        machine = cls(Standing(**first.memo), market, emit)
-        machine._entries = first.number
-        if first.kind == "closed":
-            machine._now_ms = first.time_ms
-        return machine
+    def __init__(self, state: CampaignState, emit: Emit) -> None:
+        self.state = state
+        self.record = Recorder(state, emit)
 
     @property
-    def phase(self) -> str:
-        bidding, opens_ms = self.bidding, self.standing.opens_ms
-        if bidding is None:
-            return Phase.CLOSED
-        if opens_ms is not None and self._now_ms < opens_ms and not bidding.closing:
-            return Phase.SCHEDULED
-        return bidding.rule.phase
+    def name(self) -> str:
+        return self.state.outline.campaign
 
-    @property
-    def undecided(self) -> int:
-        return len(self.bidding.held) if self.bidding else 0
+    def open(self, now_ms: int) -> None:
+        state = self.state
+        if state.bidding:
+            state.now_ms = now_ms
+            self.record.now(Opened, terms=state.bidding.terms, outline=state.outline)
 
-    def status(self) -> CampaignStatus:
-        return self.standing.status(self.phase, self.undecided)
+    def key_of(self, message: Arrival | Delivery) -> BidKey:
+        outline = self.state.outline
+        return BidKey(outline.campaign, message.user, admission.offer_of(outline, message))
 
-    def submit(self, arrival: Arrival, gateway: str, now_ms: int, earlier: int | None) -> bool:
-        """Take a bid, or refuse it. False says that it repeats the user's earlier one.
+    def submit(self, arrival: Arrival, gateway: str, now_ms: int, earlier: TakenBid | None) -> None:
+        """`earlier` is the bid that was taken under the same key, if any. A repeat does nothing."""
+        outline, bidding, offer = self.state.outline, self.state.bidding, None
+        if outline.is_strict:
+            admission.check_fields(outline, arrival)
+            if earlier is None or earlier.gateway != gateway:
+                admission.check_gateway(outline, gateway, arrival.user)
+            offer = admission.offer_of(outline, arrival)
+        amount = amount_of(arrival, outline.decimals)
+        names = task_names_of(arrival, outline.resolution)
+        fingerprint = fingerprint_of(amount, names)
+        if earlier is None:
+            tasks = bidding.market.numbered_in_order(names) if bidding else ()
+            self.take(TakenBid(arrival.user, offer, gateway, amount, tasks, fingerprint), now_ms)
+        elif earlier.fingerprint != fingerprint:
+            again = "; a new bid needs a new offer" if outline.users_return else ""
+            raise RefusedError("already_bid", f"this user has made a different bid{again}")
 
-        `earlier` is the fingerprint in that user's entry, if there is one.
-        """
-        standing, user = self.standing, arrival.user
-        bid, names = offer_of(arrival, standing.decimals, standing.resolution)
-        fingerprint = fingerprint_of(bid, names)
-        if earlier is not None:
-            if earlier != fingerprint:
-                raise self._refusal("already_bid", "this user has made a different bid", user)
-            return False
-        if self._has_deadlines:
-            self.tick(now_ms)
-        elif now_ms > self._now_ms:
-            self._now_ms = now_ms
-        bidding, phase = self.bidding, self.phase
-        treatment = ON_ARRIVAL[phase]
+    def take(self, bid: TakenBid, now_ms: int) -> None:
+        """A bid that has not come before."""
+        self.tick(now_ms)
+        state = self.state
+        bidding, phase, now_ms = state.bidding, state.phase, state.now_ms
+        treatment = ON_BID[phase]
         if treatment is Treatment.REFUSE:
-            opens = format_ms(standing.opens_ms or 0)
-            raise self._refusal("not_open", f"the campaign opens at {opens}", user)
-        tasks = bidding.market.numbered_in_order(names) if bidding else ()
-        offer = (user, gateway, bid, tasks, fingerprint)
-        if bidding and (treatment is Treatment.HOLD or bidding.held):
-            if len(bidding.held) >= SEALED_BIDS_MAX:
-                raise self._refusal("too_large", f"{SEALED_BIDS_MAX:,} bids are waiting", user)
-            came_in = Phase.CLOSED if bidding.closing else phase
-            bidding.held.append(self._record("held", self._now_ms, None, None, *offer, came_in))
-        elif bidding and treatment is Treatment.DECIDE:
-            verdict = bidding.decide(Bid(tasks, bid), self._now_ms)
-            self._answer("decided", self._now_ms, offer, phase, verdict)
-            if verdict.payment is not None:
-                self._finish_if_done()
+            raise self.not_taking_bids()
+        if bidding is None or treatment is Treatment.TURN_AWAY:
+            self.record.decision(bid, now_ms, False, Phase.CLOSED, _TURNED_AWAY)
+            return
+        if state.outline.is_strict and not bidding.closing:
+            admission.check_bid(bidding.account, bid, now_ms)
+        if treatment is Treatment.HOLD or bidding.held:
+            self._check_room_to_hold()
+            self.record.now(Held, bid=bid, phase=Phase.CLOSED if bidding.closing else phase)
         else:
-            self._answer("decided", self._now_ms, offer, Phase.CLOSED, _TURNED_AWAY)
-        return True
+            self._decide(bidding, bid, now_ms, False, phase)
+
+    def not_taking_bids(self) -> RefusedError:
+        if self.state.phase is Phase.PAUSED:
+            return RefusedError("paused", "the campaign is paused; bid again when it resumes")
+        opens = format_ms(self.state.outline.opens_ms or 0)
+        return RefusedError("not_open", f"the campaign opens at {opens}")
+
+    def deliver(
+        self, delivery: Delivery, sender: str | None, now_ms: int, bid: TakenBid | None
+    ) -> None:
+        """`bid` is the one that it is for. If that already has its decision, nothing happens.
+
+        Offline, a `sender` of None stands for the right one.
+        """
+        outline, key = self.state.outline, self.key_of(delivery)
+        admission.check_fields(outline, delivery)
+        if sender is not None:
+            admission.check_deliverer(outline, sender, key.user, bid)
+        if bid is None:
+            raise RefusedError("unknown_bid", "no such bid has been made")
+        self.tick(now_ms)
+        bidding = self.state.bidding
+        if bidding is None or not (key in bidding.awards or key in bidding.held_bids):
+            return
+        confirmer = bid.gateway if outline.confirmed_by is None else outline.confirmed_by
+        if sender not in (None, confirmer):
+            raise RefusedError("not_allowed", f"confirmed_by: only {confirmer} confirms deliveries")
+        names = task_names_of(delivery, outline.resolution)
+        tasks = bidding.market.numbered_in_order(names)
+        if names and not tasks:
+            raise RefusedError("no_tasks", "the delivery names none of the campaign's tasks")
+        self.take_delivery(key, tasks, confirmer)
+
+    def take_delivery(self, key: BidKey, tasks: Tasks, sender: str) -> None:
+        """For an open award, or for a bid that is held."""
+        bidding = self.state.bidding
+        if bidding and bidding.held:
+            self._check_room_to_hold()
+            self.record.now(
+                DeliveryHeld, user=key.user, offer=key.offer, sender=sender, tasks=tasks
+            )
+        elif bidding and (award := bidding.awards.get(key)):
+            self.record.delivery(award, tasks, sender, self.state.now_ms, False)
+
+    def next_lapse_ms(self) -> int | None:
+        """No award lapses while messages are held, as its delivery may be among them."""
+        bidding = self.state.bidding
+        return None if bidding is None or bidding.held else bidding.awards.next_lapse_ms
 
     def next_deadline_ms(self) -> int | None:
         """When `tick` next has something to do."""
-        bidding, standing = self.bidding, self.standing
-        if bidding is None or bidding.closing:
-            return None
-        deadlines = (standing.opens_ms, standing.observe_until_ms, standing.closes_ms)
-        return next((at for at in deadlines if at is not None and at > self._now_ms), None)
+        state, outline = self.state, self.state.outline
+        deadlines = [self.next_lapse_ms()]
+        if state.bidding and not state.bidding.closing:
+            planned = (outline.opens_ms, outline.observe_until_ms, outline.closes_ms)
+            deadlines += [at for at in planned if at is not None and at > state.now_ms]
+        return min((at for at in deadlines if at is not None), default=None)
 
     def tick(self, now_ms: int) -> None:
-        """Let time pass. It never runs backwards, whatever the caller's clock does."""
-        self._now_ms = now_ms = max(now_ms, self._now_ms)
-        bidding, standing = self.bidding, self.standing
-        if bidding is None or bidding.closing:
-            return
-        observe_until_ms = standing.observe_until_ms
-        if standing.closes_ms is not None and now_ms >= standing.closes_ms:
-            self.close(now_ms)
+        """Let time pass. Awards lapse at their own times, however seldom this is called."""
+        state, bidding = self.state, self.state.bidding
+        if now_ms < state.now_ms:
+            now_ms = state.now_ms
+        if bidding and bidding.awards:
+            self._lapse_until(bidding, now_ms)
+        state.now_ms = now_ms
+        closes_ms, observe_until_ms = state.outline.closes_ms, state.outline.observe_until_ms
+        if closes_ms is not None and now_ms >= closes_ms:
+            self._stop_taking_bids()
         elif (
             observe_until_ms is not None
             and now_ms >= observe_until_ms
-            and bidding.rule.phase == "observing"
-            and MECHANISMS[standing.mechanism].observes
+            and bidding
+            and bidding.phase is Phase.OBSERVING
         ):
-            self._record("observed", now_ms)
-            bidding.rule.end_observation()
+            self.record.now(ObservationEnded)
+
+    def interrupt(self, now_ms: int) -> None:
+        """Let time pass in which no delivery could be heard. It costs no user its award."""
+        state = self.state
+        if state.bidding and state.bidding.awards:
+            state.now_ms = max(now_ms, state.now_ms)
+            self.record.now(Interrupted)
+        self.tick(now_ms)
 
     def close(self, now_ms: int) -> None:
-        """Take no more bids. Those that are held are still decided."""
-        self._now_ms = max(now_ms, self._now_ms)
-        if self.bidding and not self.bidding.closing:
-            self._record("closing", self._now_ms)
-            self.bidding.stop_taking_bids()
-            self._finish_if_done()
+        """Take no more bids. Those that are held are still decided, and awards still delivered."""
+        if self.state.totals.open_awards:
+            self.tick(now_ms)
+        self.state.now_ms = max(now_ms, self.state.now_ms)
+        self._stop_taking_bids()
 
-    def slow_step(self) -> Callable[[], Memo] | None:
+    def slow_step(self) -> Callable[[], Built] | None:
         """Work that must be run, anywhere, and its result given to `adopt`."""
-        if self.bidding and self.bidding.rule.phase == "building":
-            return self.bidding.rule.build
-        return None
+        bidding = self.state.bidding
+        return bidding.rule.build if bidding and bidding.phase is Phase.BUILDING else None
 
-    def adopt(self, built: Memo) -> None:
-        if self.bidding:
-            self._record("built", self._now_ms, None, built)
-            self.bidding.rule.adopt(built)
+    def adopt(self, built: Built) -> None:
+        if self.slow_step():
+            self.record.now(StepFinished, built=built)
 
-    def settle(self, count_max: int) -> bool:
-        """Decide some held bids, oldest first. True says that more can be decided at once."""
-        bidding = self.bidding
-        while bidding and bidding.held and ON_ARRIVAL[bidding.rule.phase] is not Treatment.HOLD:
+    def release_held(self, count_max: int, now_ms: int) -> bool:
+        """Take up some held messages, oldest first. True says that more can be taken at once."""
+        state, bidding = self.state, self.state.bidding
+        state.now_ms = max(now_ms, state.now_ms)
+        while bidding and bidding.held and bidding.phase is Phase.DECIDING:
             if count_max == 0:
                 return True
             count_max -= 1
-            held = bidding.held.popleft()
-            offer = (held.user or "", held.gateway, held.bid, held.tasks, held.fingerprint)
-            if Phase.CLOSED in (held.phase, bidding.rule.phase):
-                self._answer("settled", held.time_ms, offer, Phase.CLOSED, _TURNED_AWAY)
-            else:
-                phase = held.phase if held.phase == Phase.COLLECTING else bidding.rule.phase
-                verdict = bidding.decide(Bid(held.tasks, held.bid), held.time_ms)
-                self._answer("settled", held.time_ms, offer, phase, verdict)
-        self._finish_if_done()
+            self._release(bidding, bidding.held[0])
         return False
 
-    def _finish_if_done(self) -> None:
-        bidding, standing = self.bidding, self.standing
-        if bidding and not bidding.held and (bidding.closing or bidding.rule.phase == "closed"):
-            self.bidding = None
-            standing.closed_ms = self._now_ms
-            summary = standing.summary(self._now_ms).encode()
-            self._record("closed", self._now_ms, summary, asdict(standing))
+    def _release(self, bidding: Bidding, held: Held | DeliveryHeld) -> None:
+        record, time_ms = self.record, held.time_ms
+        if isinstance(held, DeliveryHeld):
+            award = bidding.awards[BidKey(held.campaign, held.user, held.offer)]
+            record.delivery(award, held.tasks, held.sender, time_ms, True)
+        elif held.phase == Phase.CLOSED or bidding.has_enough:
+            record.decision(held.bid, time_ms, True, Phase.CLOSED, _TURNED_AWAY)
+        elif admission.no_room_for_award(bidding.account, held.bid, time_ms):
+            # The bid is stored, so it is too late for an error.
+            record.decision(held.bid, time_ms, True, Phase.DECIDING, _OVER_LIMIT)
+        else:
+            phase = Phase.COLLECTING if held.phase == Phase.COLLECTING else Phase.DECIDING
+            self._decide(bidding, held.bid, time_ms, True, phase)
 
-    def _answer(
-        self, kind: Kind, time_ms: int, offer: tuple[Any, ...], phase: str, verdict: Verdict
+    def _decide(
+        self, bidding: Bidding, bid: TakenBid, time_ms: int, was_held: bool, phase: Phase
     ) -> None:
-        payment, price, rule, memo = verdict
-        self.standing.last_seq = seq = self.standing.last_seq + 1
-        body = self._encoder.encode(seq, offer[0], payment, verdict is _TURNED_AWAY)
-        self._entries = number = self._entries + 1
-        head = self.standing.campaign, number, kind, time_ms, body, memo
-        self._emit(_new_entry(Entry, (*head, *offer, phase, rule, seq, payment, price)))
+        outline, cap = self.state.outline, bidding.account.cap(bid.user, bid.gateway, time_ms)
+        verdict = bidding.rule.decide(Bid(bid.tasks, bid.amount), time_ms, cap)
+        if (payment := verdict.payment) is not None:
+            if payment < bid.amount or (cap is not None and payment > cap):
+                raise AssertionError(f"{outline.mechanism} broke the bid or the budget: {verdict}")
+            if outline.deliver_within_ms is not None:
+                self.record.award(bidding, bid, time_ms, was_held, verdict)
+                return
+        self.record.decision(bid, time_ms, was_held, phase, verdict)
 
-    def _record(self, kind: Kind, time_ms: int, *details: Any) -> Entry:
-        self._entries += 1
-        entry = Entry(self.standing.campaign, self._entries, kind, time_ms, *details)
-        self._emit(entry)
-        return entry
+    def _lapse_until(self, bidding: Bidding, now_ms: int) -> None:
+        state, closes_ms = self.state, self.state.outline.closes_ms
+        while (lapse_ms := self.next_lapse_ms()) is not None and lapse_ms <= now_ms:
+            if closes_ms is not None and closes_ms <= lapse_ms and not bidding.closing:
+                state.now_ms = max(closes_ms, state.now_ms)
+                self._stop_taking_bids()
+            self.record.lapse(bidding.awards.oldest, lapse_ms)
 
-    def fold(self, entry: Entry) -> None:
-        """Take on what a recorded entry did. Nothing is decided again."""
-        # Recovery skips only decisions, so each missing number is one that was made.
-        skipped = entry.number - self._entries - 1
-        self.standing.last_seq = entry.seq or self.standing.last_seq + skipped
-        self._entries = entry.number
-        self._now_ms = max(self._now_ms, entry.time_ms)
-        bidding = self.bidding
-        if bidding is None:
-            return
-        match entry.kind:
-            case "decided":
-                bidding.restore(entry)
-            case "held":
-                bidding.held.append(entry)
-            case "settled":
-                bidding.held.popleft()
-                bidding.restore(entry)
-            case "observed":
-                bidding.rule.end_observation()
-            case "built":
-                bidding.rule.adopt(entry.memo)
-            case "closing":
-                bidding.stop_taking_bids()
-            case "closed":
-                self.bidding = None
-                self.standing.closed_ms = entry.time_ms
+    def _stop_taking_bids(self) -> None:
+        if self.state.bidding and not self.state.bidding.closing:
+            self.record.now(Closing)
 
-    def _refusal(self, code: str, message: str, user: str) -> RefusedError:
-        return RefusedError(code, message, self.standing.campaign, user)
+    def _check_room_to_hold(self) -> None:
+        if self.state.undecided >= SEALED_BIDS_MAX:
+            raise RefusedError("too_large", f"{SEALED_BIDS_MAX:,} bids are waiting")

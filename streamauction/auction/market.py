@@ -6,6 +6,7 @@ from functools import cached_property
 from hashlib import blake2b
 
 from streamauction.errors import RefusedError
+from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.mechanisms.rule import Terms
 from streamauction.mechanisms.valuation import (
     CappedSums,
@@ -15,8 +16,9 @@ from streamauction.mechanisms.valuation import (
     Tasks,
     Valuation,
 )
-from streamauction.messages.arrival import Arrival
+from streamauction.messages.arrival import Arrival, GatewayMessage
 from streamauction.messages.campaign import Campaign
+from streamauction.messages.durations import duration_ms
 from streamauction.messages.limits import AMOUNT_MINOR_MAX, ARRIVAL_TASKS_MAX
 from streamauction.messages.money import read_amount, to_minor
 from streamauction.places.cells import common_resolution, route_cells
@@ -26,6 +28,8 @@ ValueFunction = Callable[[frozenset[str]], Decimal | int | str]
 
 class Market:
     def __init__(self, campaign: Campaign, value: ValueFunction | None = None) -> None:
+        if value and (campaign.refill or MECHANISMS[campaign.mechanism].prices_tasks):
+            raise RefusedError("malformed", "value: refill and tariff need each task's own value")
         self.decimals = campaign.minor_digits
         self.task_names = sorted(campaign.tasks)
         """A task's number is its place here. The journal stores numbers, so the order is fixed."""
@@ -35,7 +39,8 @@ class Market:
             expected_arrivals=campaign.expected_arrivals,
             observe=campaign.observe,
             timed_observation=campaign.observe_until is not None,
-            budget=None if campaign.budget is None else to_minor(campaign.budget, self.decimals),
+            on_delivery=campaign.deliver_within is not None,
+            refill_ms=None if campaign.refill is None else duration_ms(campaign.refill),
         )
 
     @cached_property
@@ -71,27 +76,27 @@ class Market:
         return SetFunction(len(self.task_names), in_minor_units)
 
 
-def offer_of(arrival: Arrival, decimals: int, resolution: int | None) -> tuple[int, list[str]]:
-    """An arrival's bid in minor units, and the distinct, sorted names of the tasks offered."""
-    bid = to_minor(arrival.bid, decimals)
-    if bid > AMOUNT_MINOR_MAX:
-        raise _refusal(arrival, "malformed", "bid: is larger than 10^15 minor units")
-    if arrival.tasks is not None:
-        return bid, sorted(set(arrival.tasks))
+def amount_of(arrival: Arrival, decimals: int) -> int:
+    amount = to_minor(arrival.bid, decimals)
+    if amount > AMOUNT_MINOR_MAX:
+        raise RefusedError("malformed", "bid: is larger than 10^15 minor units")
+    return amount
+
+
+def task_names_of(message: GatewayMessage, resolution: int | None) -> list[str]:
+    """Distinct and sorted."""
+    if message.tasks is not None:
+        return sorted(set(message.tasks))
     if resolution is None:
-        raise _refusal(arrival, "malformed", "route: the campaign's tasks are not H3 cells")
-    cells = route_cells(arrival.route or [], resolution, ARRIVAL_TASKS_MAX)
+        raise RefusedError("malformed", "route: the campaign's tasks are not H3 cells")
+    cells = route_cells(message.route or [], resolution, ARRIVAL_TASKS_MAX)
     if cells is None:
-        raise _refusal(arrival, "too_large", f"route: crosses over {ARRIVAL_TASKS_MAX:,} cells")
-    return bid, sorted(set(cells))
+        raise RefusedError("too_large", f"route: crosses over {ARRIVAL_TASKS_MAX:,} cells")
+    return sorted(set(cells))
 
 
 def fingerprint_of(bid: int, tasks: list[str]) -> int:
-    """Equal for equal results of `offer_of`. It outlives the campaign's task numbers."""
+    """Equal for equal results of `amount_of` and `task_names_of`. It outlives the task numbers."""
     # UTF-8 never holds the byte 0xFF, so no name can pass for two.
     joined = b"\xff".join(map(str.encode, [str(bid), *tasks]))
     return int.from_bytes(blake2b(joined, digest_size=8).digest(), signed=True)
-
-
-def _refusal(arrival: Arrival, code: str, message: str) -> RefusedError:
-    return RefusedError(code, message, arrival.campaign, arrival.user)

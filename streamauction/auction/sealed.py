@@ -2,44 +2,57 @@
 
 from collections.abc import Sequence
 
-from streamauction.mechanisms.rule import Bid, Memo, OnlineRule, SealedRule, Verdict
+from streamauction.mechanisms.rule import (
+    Bid,
+    Built,
+    Memo,
+    OnlineRule,
+    RuleState,
+    SealedRule,
+    Verdict,
+)
 from streamauction.mechanisms.valuation import Valuation
 
 
 class SealedBids(OnlineRule):
-    """Collects, awards everything in one slow step, then reads the award out bid by bid."""
+    """Settles all bids in one slow step, then reads the result out bid by bid."""
 
     def __init__(self, rule: SealedRule, valuation: Valuation) -> None:
-        self.phase = "collecting"
         self._rule = rule
         self._valuation = valuation
         self._bids: Sequence[Bid] = ()
         self._payments: dict[int, int] = {}
-        self._awarded_by = ""
+        self._settled_by = ""
         self._position = 0
 
     def seal(self, bids: Sequence[Bid]) -> None:
         self._bids = bids
-        self.phase = "building"
 
-    def award_by(self, rule: SealedRule) -> None:
+    def settle_by(self, rule: SealedRule) -> None:
         self._rule = rule
 
-    def build(self) -> Memo:
-        award = self._rule(self._valuation, self._bids)
-        payments = [list(payment) for payment in sorted(award.payments.items())]
-        return {"payments": payments, "rule": award.rule, "notice": award.notice}
+    def build(self) -> Built:
+        result = self._rule(self._valuation, self._bids)
+        payments = [list(payment) for payment in sorted(result.payments.items())]
+        return {"payments": payments, "rule": result.rule, "notice": result.notice}
 
-    def adopt(self, built: Memo) -> None:
-        self._payments = dict(built["payments"])
-        self._awarded_by = built["rule"]
+    def adopt(self, built: Built) -> None:
+        self._payments = {payment[0]: payment[1] for payment in built["payments"]}
+        self._settled_by = built["rule"]
         self._bids = ()
-        self.phase = "deciding"
 
-    def decide(self, bid: Bid, budget_left: int | None, elapsed: float | None) -> Verdict:
+    def decide(self, bid: Bid, time_ms: int, cap: int | None) -> Verdict:
         payment = self._payments.get(self._position)
         self._position += 1
-        return Verdict(payment, payment, self._awarded_by, memo=0)
+        return Verdict(payment, payment, self._settled_by, memo=0)
 
-    def restore(self, bid: Bid, payment: int | None, memo: Memo) -> None:
+    def restore(self, bid: Bid, time_ms: int, payment: int | None, memo: Memo) -> None:
         self._position += 1
+
+    def snapshot(self) -> RuleState:
+        payments = [list(payment) for payment in self._payments.items()]
+        return {"payments": payments, "rule": self._settled_by, "position": self._position}
+
+    def resume(self, state: RuleState) -> None:
+        self.adopt({"payments": state["payments"], "rule": state["rule"]})
+        self._position = state["position"]

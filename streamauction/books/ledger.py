@@ -10,7 +10,9 @@ from typing import Any, BinaryIO
 
 from pydantic_core import from_json, to_json
 
-from streamauction.books.reading import decisions_of, standing_at_opening, terms_of
+from streamauction.auction.bids import BidKey
+from streamauction.auction.events import Awarded, Decided, DecisionEvent, Held
+from streamauction.books.reading import opening_of, terms_of
 from streamauction.journal.store import Journal
 from streamauction.messages.moments import format_ms
 from streamauction.messages.money import format_minor, from_minor
@@ -32,15 +34,21 @@ _is_a_fragile_number = re.compile(r"0\d+|\d{16,}|\d+(\.\d*)?[eE][+-]?\d+").fullm
 
 def decision_rows(journal: Journal, campaigns: Sequence[str]) -> Iterator[Row]:
     for campaign in campaigns:
-        decimals = standing_at_opening(journal, campaign).decimals
-        for entry in decisions_of(journal, campaign):
-            row = from_json(entry.body or b"") | {
-                "bid": format_minor(entry.bid, decimals),
-                "price": None if entry.price is None else format_minor(entry.price, decimals),
-                "phase": entry.phase,
-                "rule": entry.rule,
-                "gateway": entry.gateway,
-                "time": format_ms(entry.time_ms),
+        decimals = opening_of(journal, campaign).outline.decimals
+        awards: dict[BidKey, Awarded] = {}
+        for event in journal.events(campaign):
+            if isinstance(event, Awarded):
+                awards[event.bid.key(campaign)] = event
+            if not isinstance(event, DecisionEvent):
+                continue
+            judged = event if isinstance(event, Decided) else awards.pop(event.bid.key(campaign))
+            row = from_json(event.body) | {
+                "bid": format_minor(event.bid.amount, decimals),
+                "price": None if judged.price is None else format_minor(judged.price, decimals),
+                "phase": judged.phase,
+                "rule": judged.rule,
+                "gateway": event.bid.gateway,
+                "time": format_ms(event.time_ms),
             }
             yield {column: row[column] for column in DECISION_COLUMNS}
 
@@ -50,11 +58,11 @@ def payee_rows(journal: Journal, campaigns: Sequence[str]) -> Iterator[Row]:
     totals: dict[tuple[str, str], Decimal] = {}
     wins = Counter[tuple[str, str]]()
     for campaign in campaigns:
-        standing = standing_at_opening(journal, campaign)
-        for entry in journal.state_entries(campaign):
-            if entry.payment is not None:
-                payee = entry.user or "", standing.currency
-                totals[payee] = totals.get(payee, 0) + from_minor(entry.payment, standing.decimals)
+        outline = opening_of(journal, campaign).outline
+        for event in journal.decisions(campaign):
+            if event.payment is not None:
+                payee = event.bid.user, outline.currency
+                totals[payee] = totals.get(payee, 0) + from_minor(event.payment, outline.decimals)
                 wins[payee] += 1
     for payee, total in sorted(totals.items()):
         yield dict(zip(PAYEE_COLUMNS, (*payee, f"{total:f}", wins[payee]), strict=True))
@@ -65,13 +73,15 @@ def arrival_rows(journal: Journal, campaigns: Sequence[str]) -> Iterator[Row]:
     for campaign in campaigns:
         terms = terms_of(journal, campaign)
         names, decimals = sorted(terms.tasks), terms.minor_digits
-        for entry in journal.entries(campaign):
-            if entry.kind in ("decided", "held"):
+        for entry in journal.events(campaign):
+            if isinstance(entry, Held) or (
+                isinstance(entry, Decided | Awarded) and not entry.was_held
+            ):
                 yield {
                     "campaign": campaign,
-                    "user": entry.user,
-                    "bid": format_minor(entry.bid, decimals),
-                    "tasks": [names[task] for task in entry.tasks],
+                    "user": entry.bid.user,
+                    "bid": format_minor(entry.bid.amount, decimals),
+                    "tasks": [names[task] for task in entry.bid.tasks],
                     "time": format_ms(entry.time_ms),
                 }
 

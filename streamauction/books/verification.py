@@ -1,20 +1,26 @@
 """Recomputes a campaign from its recorded inputs, and holds the journal to the result."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import assert_never
 
 from pydantic_core import from_json
 
-from streamauction.auction.entries import Entry
+from streamauction.auction import changes, events
+from streamauction.auction.account import without
+from streamauction.auction.bids import BidKey
+from streamauction.auction.events import Awarded, Closed, DecisionEvent, Event, StepFinished
 from streamauction.auction.machine import Machine
 from streamauction.auction.sealed import SealedBids
-from streamauction.books.reading import terms_of
-from streamauction.errors import StreamAuctionError
+from streamauction.auction.state import CampaignState
+from streamauction.books.reading import opening_of
+from streamauction.errors import RefusedError, StreamAuctionError
+from streamauction.journal.codec import kind_of
 from streamauction.journal.store import Journal
 from streamauction.mechanisms.registry import MECHANISMS
-from streamauction.messages.arrival import Arrival
+from streamauction.messages.campaign import Amendment
 from streamauction.messages.control import CampaignStatus
-from streamauction.messages.money import format_minor, from_minor
 
 
 class DiscrepancyError(StreamAuctionError):
@@ -23,74 +29,107 @@ class DiscrepancyError(StreamAuctionError):
 
 def verify(journal: Journal, campaign: str) -> CampaignStatus:
     """Raises at the first discrepancy, and otherwise returns where the campaign stands."""
-    return _Recomputation(journal, campaign).run(journal.entries(campaign))
+    opened = opening_of(journal, campaign)
+    if opened.number != 1:
+        raise DiscrepancyError("entry 1 is missing")
+    return _Recomputation(CampaignState.restore(opened)).run(journal.events(campaign, after=1))
 
 
 class _Recomputation:
-    """Steps a fresh machine through the journal's own sequence, so entry matches entry."""
+    """Steps a fresh machine through the journal's own sequence, so event matches event."""
 
-    def __init__(self, journal: Journal, campaign: str) -> None:
-        self._terms = terms_of(journal, campaign)
-        self._names = sorted(self._terms.tasks)
-        self._made: deque[Entry] = deque()
-        self._machine = Machine.prepare(self._terms, self._made.append)
-        self._spend = 0
+    def __init__(self, state: CampaignState) -> None:
+        self._made: deque[Event] = deque()
+        self._machine = Machine(state, self._made.append)
 
-    def run(self, entries: Iterable[Entry]) -> CampaignStatus:
-        for number, recorded in enumerate(entries, 1):
+    def run(self, journal: Iterator[Event]) -> CampaignStatus:
+        for number, recorded in enumerate(journal, 2):
             if recorded.number != number:
                 raise DiscrepancyError(f"entry {number} is missing")
             if not self._made:
-                self._cause(recorded)
-            if not self._made or self._made[0].kind != recorded.kind:
-                raise DiscrepancyError(f"entry {number} ({recorded.kind}) follows from nothing")
-            self._compare(recorded, self._made.popleft())
+                with suppress(RefusedError):
+                    self._cause(recorded)
+            if not self._made or type(self._made[0]) is not type(recorded):
+                raise DiscrepancyError(f"entry {number} ({kind_of(recorded)}) follows from nothing")
+            _compare(recorded, self._made.popleft())
         if self._made:
-            raise DiscrepancyError(f"the journal lacks its last entry ({self._made[0].kind})")
-        return self._machine.status()
+            raise DiscrepancyError(f"the journal lacks its last entry ({kind_of(self._made[0])})")
+        return self._machine.state.status()
 
-    def _cause(self, recorded: Entry) -> None:
-        machine = self._machine
-        match recorded.kind:
-            case "opened":
-                machine.open(recorded.body or b"", recorded.time_ms)
-            case "decided" | "held":
-                arrival = Arrival.model_construct(
-                    campaign=recorded.campaign,
-                    user=recorded.user or "",
-                    bid=from_minor(recorded.bid, machine.standing.decimals),
-                    tasks=[self._names[task] for task in recorded.tasks],
-                )
-                machine.submit(arrival, recorded.gateway, recorded.time_ms, None)
-            case "observed":
-                machine.tick(recorded.time_ms)
-            case "closing":
-                machine.close(recorded.time_ms)
-            case "built" if machine.bidding and (step := machine.slow_step()):
-                if isinstance(machine.bidding.rule, SealedBids):
-                    # Whether a solver ran out of time is an input, so the recorded rule is used.
-                    machine.bidding.rule.award_by(MECHANISMS[recorded.memo["rule"]].sealed_rule())
-                built = step()
-                if isinstance(machine.bidding.rule, SealedBids) and built["notice"]:
-                    raise StreamAuctionError(f"cannot recompute the award: {built['notice']}")
-                machine.adopt(built)
-            case "settled" | "closed":
-                machine.settle(1)
+    def _cause(self, recorded: Event) -> None:
+        """Give the machine the input that must have led to this event."""
+        machine, time_ms = self._machine, recorded.time_ms
+        match recorded:
+            case events.Awarded(was_held=True):
+                within_ms = machine.state.outline.deliver_within_ms or 0
+                machine.release_held(1, recorded.deliver_by_ms - within_ms)
+            case events.Decided(was_held=True) | events.Delivered(was_held=True):
+                machine.release_held(1, time_ms)
+            case events.Decided() | events.Awarded() | events.Held():
+                machine.take(recorded.bid, time_ms)
+            case events.Delivered():
+                machine.tick(time_ms)
+                tasks = without(recorded.bid.tasks, recorded.missed)
+                machine.take_delivery(recorded.bid.key(machine.name), tasks, recorded.sender)
+            case events.DeliveryHeld():
+                machine.tick(time_ms)
+                key = BidKey(machine.name, recorded.user, recorded.offer)
+                machine.take_delivery(key, recorded.tasks, recorded.sender)
+            case events.Lapsed() | events.ObservationEnded():
+                machine.tick(time_ms)
+            case events.Voided():
+                changes.void(machine, recorded.bid.key(machine.name), time_ms)
+            case events.Amended():
+                changes.amend(machine, Amendment(**recorded.outline.amendable_terms()), time_ms)
+            case events.Paused():
+                changes.pause(machine, time_ms)
+            case events.Resumed():
+                changes.resume(machine, time_ms)
+            case events.Interrupted():
+                machine.interrupt(time_ms)
+            case events.Closing():
+                machine.close(time_ms)
+            case events.StepFinished():
+                self._build(recorded)
+            case events.Opened() | events.Closed():
+                pass
+            case _:
+                assert_never(recorded)
 
-    def _compare(self, recorded: Entry, made: Entry) -> None:
-        if recorded.seq is None and recorded.kind != "closed":
+    def _build(self, recorded: StepFinished) -> None:
+        machine, bidding = self._machine, self._machine.state.bidding
+        if bidding is None or not (step := machine.slow_step()):
             return
-        what = f"decision {recorded.seq} ({recorded.user})" if recorded.seq else "the summary"
-        said, expected = from_json(recorded.body or b"{}"), from_json(made.body or b"{}")
-        for key in sorted(said.keys() & expected.keys() - {"closed_at"}):
-            if said[key] != expected[key]:
+        if isinstance(bidding.rule, SealedBids):
+            # Whether a solver ran out of time is an input, so the recorded rule is used.
+            bidding.rule.settle_by(MECHANISMS[recorded.built["rule"]].sealed_rule())
+        built = step()
+        if notice := built.get("notice"):
+            raise StreamAuctionError(f"cannot recompute the winners: {notice}")
+        machine.adopt(built)
+
+
+def _compare(recorded: Event, made: Event) -> None:
+    if isinstance(recorded, DecisionEvent) and isinstance(made, DecisionEvent):
+        what = f"decision {recorded.seq} ({recorded.bid.user})"
+        is_booked = (recorded.seq, recorded.payment) == (made.seq, made.payment)
+    elif isinstance(recorded, Awarded) and isinstance(made, Awarded):
+        what = f"the award in entry {recorded.number} ({recorded.bid.user})"
+        is_booked = _booking(recorded) == _booking(made)
+    elif isinstance(recorded, Closed) and isinstance(made, Closed):
+        what, is_booked = "the summary", recorded.totals.spend == made.totals.spend
+    else:
+        return
+    if recorded.body != made.body:
+        said, expected = from_json(recorded.body), from_json(made.body)
+        for key in sorted((said.keys() | expected.keys()) - {"closed_at"}):
+            if said.get(key) != expected.get(key):
                 raise DiscrepancyError(
-                    f"{what} has {key} {said[key]}; it should be {expected[key]}"
+                    f"{what} has {key} {said.get(key)}; it should be {expected.get(key)}"
                 )
-        if (recorded.seq, recorded.payment) != (made.seq, made.payment):
-            raise DiscrepancyError(f"{what} is booked otherwise than it was published")
-        standing = self._machine.standing
-        self._spend += recorded.payment or 0
-        if standing.budget is not None and self._spend > standing.budget:
-            spend = format_minor(self._spend, standing.decimals)
-            raise DiscrepancyError(f"{what} takes the spend to {spend}, over the budget")
+    if not is_booked:
+        raise DiscrepancyError(f"{what} is booked otherwise than it was published")
+
+
+def _booking(award: Awarded) -> tuple[object, ...]:
+    return award.reserved, award.worth, award.forfeits, award.deliver_by_ms

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from streamauction.auction.entries import Entry
+from streamauction.auction.bids import BidKey
+from streamauction.auction.events import BidEvent, Event, Opened
 from streamauction.errors import StreamAuctionError
 from streamauction.journal.store import Journal
 from streamauction.messages.streams import Stream
@@ -43,9 +44,11 @@ class Batch:
     """One step of the service. It takes effect whole or not at all."""
 
     handled: Sequence[Inbound] = ()
-    entries: list[Entry] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
+    snapshots: dict[str, bytes | None] = field(default_factory=dict)
+    """By campaign, as it stands after `events`. None for one that has closed."""
     owed: list[Outbound] = field(default_factory=list)
-    """First-time decisions, announcements and summaries. They must go out in the end."""
+    """First-time decisions, awards, announcements and summaries. They must go out in the end."""
     answers: list[Outbound] = field(default_factory=list)
     """Errors, repeats and results. Whoever misses one asks again."""
     forwards: list[tuple[str, Inbound]] = field(default_factory=list)
@@ -56,8 +59,7 @@ class Shard(ABC):
     """Some campaigns, their input and their journal, with one writer.
 
     MQTT has one shard. Kafka has one for each partition. When a shard is handed over, its
-    `journal` holds every entry of its open campaigns and, for each closed one, at least the
-    `closed` entry and the last entry.
+    `journal` holds at least what `Journal.recovery` reads of each campaign.
     """
 
     journal: Journal
@@ -65,18 +67,26 @@ class Shard(ABC):
     partitions = 1
     batch_max = 1000
     """A dearer commit calls for larger batches."""
+    interruptions = 0
+    """How often it has stopped `hearing`, so that none is missed between two looks."""
     lost_announcements = False
     """Set when the broker may have lost them. The service clears it, and announces again."""
 
     def owns(self, campaign: str) -> bool:
         return True
 
-    def has_history(self, campaign: str) -> bool:
-        """Whether `journal` holds all of a campaign's entries."""
-        return True
+    async def recall(self, keys: Sequence[BidKey]) -> dict[BidKey, BidEvent]:
+        """The latest committed event of each of these bids that has come before, however old."""
+        return self.journal.recall(keys)
 
-    async def load_history(self, campaign: str) -> None:  # noqa: B027 - MQTT has it all.
-        """Bring all of a closed campaign's entries into `journal`."""
+    async def opening_of(self, campaign: str) -> Opened | None:
+        """For a campaign that has closed, and so no longer keeps its terms in memory."""
+        return self.journal.milestone(campaign, Opened)
+
+    @property
+    def hearing(self) -> bool:
+        """Whether input can reach it just now. No award lapses while it cannot."""
+        return True
 
     @abstractmethod
     async def receive(self, count_max: int) -> Sequence[Inbound]:

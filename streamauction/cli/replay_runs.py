@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 from pydantic_core import from_json, to_json
 
-from streamauction.auction.entries import Entry
+from streamauction.auction.events import Awarded, Decided, DecisionEvent, Event, StepFinished
 from streamauction.auction.offline import OfflineRun
 from streamauction.brokers.settings import BrokerSettings
 from streamauction.cli.progress import Progress
@@ -65,29 +65,31 @@ class Report:
 
 def replay_offline(trace: Path, campaign: Campaign, explain: bool, report: Report) -> None:
     run = OfflineRun(campaign)
-    decimals = run.machine.standing.decimals
+    decimals = run.state.outline.decimals
     timed = False
 
-    def tell(entries: list[Entry]) -> None:
-        for entry in entries:
-            if entry.seq is not None and entry.body:
-                report.decision(_explained(entry, decimals) if explain else entry.body)
-            elif entry.notice:
-                report.say(f"Warning: {entry.notice}")
+    def tell(events: list[Event]) -> None:
+        for event in events:
+            if isinstance(event, Decided) and explain:
+                report.decision(_explained(event, decimals))
+            elif isinstance(event, DecisionEvent):
+                report.decision(event.body.encode())
+            elif isinstance(event, StepFinished) and (notice := event.built.get("notice")):
+                report.say(f"Warning: {notice}")
 
     gc.set_threshold(100_000, 50, 1000)  # Observed bids pile up, and none is in a cycle.
     for line, arrival in read_trace(trace, campaign.campaign):
         try:
             if isinstance(arrival, RefusedError):
                 raise arrival
-            tell(run.submit(arrival))
+            tell(run.feed(arrival))
             timed = timed or arrival.time is not None
         except RefusedError as refusal:
             report.refusal(line, refusal)
     tell(run.close())
     if not timed and (campaign.observe_until or campaign.closes_at):
         report.say("Warning: no arrival has a time, so the campaign's deadlines never came.")
-    status = run.machine.status()
+    status = run.state.status()
     report.say(
         f"{status.campaign} ({status.mechanism}): {report.tally()}, {status.winners:,} winners, "
         f"{status.tasks_covered:,} of {status.tasks:,} tasks covered, "
@@ -95,10 +97,10 @@ def replay_offline(trace: Path, campaign: Campaign, explain: bool, report: Repor
     )
 
 
-def _explained(entry: Entry, decimals: int) -> bytes:
-    price = None if entry.price is None else format_minor(entry.price, decimals)
-    details = to_json({"phase": entry.phase, "price": price, "rule": entry.rule})
-    return b"%b,%b" % ((entry.body or b"")[:-1], details[1:])
+def _explained(event: Decided | Awarded, decimals: int) -> bytes:
+    price = None if event.price is None else format_minor(event.price, decimals)
+    details = to_json({"phase": event.phase, "price": price, "rule": event.rule})
+    return b"%b,%b" % (event.body.encode()[:-1], details[1:])
 
 
 def replay_live(

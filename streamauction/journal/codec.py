@@ -1,24 +1,49 @@
-"""An entry as bytes: a JSON array of its fields. SQLite and Kafka store the same encoding."""
+"""Events and snapshots as bytes. SQLite and Kafka store the same encoding.
 
-from pydantic_core import from_json, to_json
+An event is a JSON array: its tag, then its fields in order. A snapshot is a JSON object.
+"""
 
-from streamauction.auction.entries import Entry
+import msgspec
 
-FORMAT_VERSION = 1
+from streamauction.auction.events import Event
+from streamauction.auction.state import Snapshot
+from streamauction.journal import format_1
+
+FORMAT_VERSION = 2
+
+_encode = msgspec.json.Encoder().encode
+_decode_event = msgspec.json.Decoder[Event](Event).decode
+_decode_snapshot = msgspec.json.Decoder(Snapshot).decode
 
 
-def encode_entry(entry: Entry) -> bytes:
+def encode_event(event: Event) -> bytes:
     """One line of UTF-8, with no newline in it."""
-    return to_json(tuple(entry))
+    return _encode(event)
 
 
-def decode_entry(record: bytes) -> Entry:
-    fields = from_json(record, cache_strings=False)  # The cache doubles the time.
-    if fields[_BODY] is not None:
-        fields[_BODY] = fields[_BODY].encode()
-    fields[_TASKS] = tuple(fields[_TASKS])
-    return Entry(*fields)
+def decode_event(record: bytes) -> Event:
+    """Of any format. Raises `ValueError` for what is no event, or one of an unknown kind."""
+    try:
+        return _decode_event(record)
+    except msgspec.ValidationError as error:
+        if not format_1.holds(record):
+            raise ValueError(str(error)) from None
+    except msgspec.DecodeError as error:
+        raise ValueError(str(error)) from None
+    return format_1.decode(record)
 
 
-_BODY = Entry._fields.index("body")
-_TASKS = Entry._fields.index("tasks")
+def kind_of(event: Event | type[Event]) -> str:
+    return str(event.__struct_config__.tag)
+
+
+def encode_snapshot(snapshot: Snapshot) -> bytes:
+    """One line of UTF-8, with no newline in it."""
+    return _encode(snapshot)
+
+
+def decode_snapshot(record: bytes) -> Snapshot:
+    try:
+        return _decode_snapshot(record)
+    except msgspec.DecodeError as error:
+        raise ValueError(str(error)) from None

@@ -11,31 +11,63 @@ from streamauction.journal.codec import FORMAT_VERSION
 FILE_NAME = "journal.sqlite"
 _APPLICATION_ID = int.from_bytes(b"SAuc")
 
-_SCHEMA = f"""
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
-CREATE TABLE entries (
+# A larger file is checked while the service runs, so that age does not slow a start.
+_CHECKED_AT_ONCE_BYTES = 16 << 20
+
+HELD, AWARDED, DECIDED = range(3)
+"""The stages of a bid."""
+
+_TABLES = """
+CREATE TABLE events (
     campaign TEXT NOT NULL,
     number INTEGER NOT NULL,
     kind TEXT NOT NULL,
     user TEXT,
+    offer TEXT NOT NULL,
+    stage INTEGER,
     seq INTEGER,
-    shapes_state INTEGER NOT NULL,
     checksum INTEGER NOT NULL,
     record BLOB NOT NULL
 );
-CREATE UNIQUE INDEX in_order ON entries (campaign, number);
--- The last line of defence: the file itself refuses a second decision for a user.
-CREATE UNIQUE INDEX by_user ON entries (campaign, user, seq IS NULL) WHERE user IS NOT NULL;
-CREATE INDEX milestones ON entries (campaign, kind) WHERE user IS NULL;
+-- Each open campaign's latest. It only saves reading the events before it.
+CREATE TABLE snapshots (campaign TEXT PRIMARY KEY, checksum INTEGER NOT NULL, record BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS meta (key TEXT PRIMARY KEY, value TEXT);
 -- Messages that the broker has yet to take.
-CREATE TABLE outbox (
+CREATE TABLE IF NOT EXISTS outbox (
     id INTEGER PRIMARY KEY,
     stream TEXT NOT NULL,
     address TEXT NOT NULL,
     checksum INTEGER NOT NULL,
     body BLOB NOT NULL
 );
+"""
+_INDEXES = f"""
+CREATE UNIQUE INDEX in_order ON events (campaign, number);
+-- The last line of defence: the file itself refuses a second award or decision for a bid.
+CREATE UNIQUE INDEX by_bid ON events (campaign, user, offer, stage) WHERE user IS NOT NULL;
+CREATE INDEX milestones ON events (kind, campaign) WHERE stage IS NULL;
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+"""
+_SCHEMA = _TABLES + _INDEXES
+_FORMAT_1_AS_EVENTS = f"""
+SELECT campaign, number, kind, user, '' AS offer,
+    CASE WHEN seq IS NOT NULL THEN {DECIDED} WHEN user IS NOT NULL THEN {HELD} END AS stage,
+    seq, checksum, record
+FROM entries
+"""
+# One transaction, so a kill leaves format 1 as it was. The records are copied unchanged.
+_MIGRATION = f"""
+BEGIN IMMEDIATE;
+{_TABLES}
+INSERT INTO events {_FORMAT_1_AS_EVENTS};
+DROP TABLE entries;
+{_INDEXES}
+COMMIT;
+"""
+_FORMAT_1_VIEWS = f"""
+CREATE TEMP VIEW events AS {_FORMAT_1_AS_EVENTS};
+CREATE TEMP TABLE snapshots (campaign, checksum, record);
 """
 
 
@@ -52,16 +84,39 @@ def connect_durable(path: Path) -> sqlite3.Connection:
     database.execute("PRAGMA fullfsync = ON")  # Without it, macOS leaves writes in the drive.
     database.execute("PRAGMA wal_autocheckpoint = 8000")
     database.execute("PRAGMA cache_size = -32768")
-    (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
-    if verdict != "ok":
-        raise sqlite3.DatabaseError(" ".join(verdict.split()))
+    try:
+        is_old = _version(database) < FORMAT_VERSION
+        if is_old or is_checked_at_once(path):
+            check_structure(database)
+        if is_old:
+            database.executescript(_MIGRATION)
+            database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+    except BaseException:
+        database.close()
+        raise
     return database
 
 
+def is_checked_at_once(path: Path) -> bool:
+    return path.stat().st_size <= _CHECKED_AT_ONCE_BYTES
+
+
+def check_structure(database: sqlite3.Connection) -> None:
+    (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
+    if verdict != "ok":
+        raise sqlite3.DatabaseError(" ".join(verdict.split()))
+
+
 def connect_read_only(path: Path) -> sqlite3.Connection:
+    """One consistent view, even while the service writes. An older format is left as it is."""
     if not path.exists():
         raise JournalError(f"there is no journal in {path.parent}; name its folder with --data")
-    return _connect(path, "ro")
+    database = _connect(path, "ro")
+    database.execute("BEGIN")
+    if _version(database) < FORMAT_VERSION:
+        for statement in _FORMAT_1_VIEWS.split(";"):
+            database.execute(statement)
+    return database
 
 
 def connect_scratch() -> sqlite3.Connection:
@@ -84,8 +139,7 @@ def _connect(path: Path, mode: str) -> sqlite3.Connection:
     try:
         if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
             raise sqlite3.DatabaseError("it is empty or not a streamauction journal")
-        (version,) = database.execute("PRAGMA user_version").fetchone()
-        if version > FORMAT_VERSION:
+        if (version := _version(database)) > FORMAT_VERSION:
             raise JournalError(
                 f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}; "
                 "upgrade streamauction"
@@ -94,6 +148,10 @@ def _connect(path: Path, mode: str) -> sqlite3.Connection:
         database.close()
         raise
     return database
+
+
+def _version(database: sqlite3.Connection) -> int:
+    return int(database.execute("PRAGMA user_version").fetchone()[0])
 
 
 def _create(path: Path) -> None:

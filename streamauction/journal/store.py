@@ -1,20 +1,33 @@
-"""The journal's entries in SQLite: the durable record on MQTT, and a local copy on Kafka."""
+"""The journal's events in SQLite: the durable record on MQTT, and a local copy on Kafka."""
 
 import sqlite3
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast, get_args
 from zlib import crc32
 
-from streamauction.auction.entries import Entry
+from streamauction.auction.bids import BidKey
+from streamauction.auction.events import (
+    Awarded,
+    BidEvent,
+    Closed,
+    DecisionEvent,
+    Event,
+    Held,
+    Opened,
+)
+from streamauction.auction.state import Origin
 from streamauction.journal import schema
-from streamauction.journal.codec import decode_entry, encode_entry
+from streamauction.journal.codec import decode_event, decode_snapshot, encode_event, kind_of
 from streamauction.journal.schema import JournalError
 
+Milestone = TypeVar("Milestone", bound=Event)
+
 _KEYS_PER_QUERY = 256
-_SELECT = "SELECT checksum, record FROM entries"
+_INSERT = "INSERT INTO events VALUES (?,?,?,?,?,?,?,?,?)"
+_KINDS = {kind: kind_of(kind) for kind in get_args(Event)}
 
 
 class Journal:
@@ -32,28 +45,30 @@ class Journal:
 
     @classmethod
     def read_only(cls, folder: Path) -> "Journal":
-        """One consistent view, even while the service writes."""
         path = folder / schema.FILE_NAME
         with _explained(str(path)):
-            journal = cls(schema.connect_read_only(path), str(path))
-            journal.database.execute("BEGIN")
-        return journal
+            return cls(schema.connect_read_only(path), str(path))
 
     @classmethod
     def scratch(cls) -> "Journal":
         return cls(schema.connect_scratch(), "(a temporary copy)")
 
-    def append(self, entries: Sequence[Entry], encoded: Iterable[bytes] | None = None) -> None:
-        rows = map(_row, entries, map(encode_entry, entries) if encoded is None else encoded)
-        self.write("INSERT INTO entries VALUES (?,?,?,?,?,?,?,?)", rows)
+    def append(self, events: Sequence[Event], encoded: Iterable[bytes] | None = None) -> None:
+        records = map(encode_event, events) if encoded is None else encoded
+        self.write(_INSERT, map(_row, events, records))
 
     def merge(self, encoded: Sequence[bytes]) -> None:
-        """Like `append`, for encoded entries that may come in any order and more than once."""
-        self.write(
-            "INSERT INTO entries VALUES (?,?,?,?,?,?,?,?) "
-            "ON CONFLICT (campaign, number) DO NOTHING",
-            map(_row, map(decode_entry, encoded), encoded),
-        )
+        """Like `append`, for encoded events that may come in any order and more than once."""
+        rows = map(_row, map(decode_event, encoded), encoded)
+        self.write(f"{_INSERT} ON CONFLICT (campaign, number) DO NOTHING", rows)
+
+    def keep_snapshots(self, snapshots: dict[str, bytes | None]) -> None:
+        """Each replaces its campaign's last. None says that the campaign needs one no more."""
+        for campaign, record in snapshots.items():
+            self.write("DELETE FROM snapshots WHERE campaign = ?", [(campaign,)])
+            if record is not None:
+                row = campaign, crc32(record), record
+                self.write("INSERT INTO snapshots VALUES (?,?,?)", [row])
 
     def write(self, statement: str, rows: Iterable[Sequence[Any]]) -> None:
         with _explained(self._name):
@@ -69,70 +84,73 @@ class Journal:
         self.database.close()
 
     def campaigns(self) -> list[str]:
-        query = "SELECT DISTINCT campaign FROM entries INDEXED BY milestones WHERE user IS NULL"
-        return [name for (name,) in self.rows(query)]
+        query = "SELECT campaign FROM events WHERE kind IN ('opened', 'closed') AND stage IS NULL"
+        named = self.rows(f"{query} UNION ALL SELECT campaign FROM snapshots")
+        return sorted({name for (name,) in named})
 
-    def entries(self, campaign: str, after: int = 0) -> Iterator[Entry]:
-        """The campaign's entries in order, from the one after the number `after`."""
-        return self._entries("WHERE campaign = ? AND number > ? ORDER BY number", campaign, after)
+    def events(self, campaign: str, after: int = 0) -> Iterator[Event]:
+        """The campaign's events in order, from the one after the number `after`."""
+        return self._events("campaign = ? AND number > ? ORDER BY number", campaign, after)
 
-    def milestone(self, campaign: str, kind: str) -> Entry | None:
-        """An entry that concerns no user, such as `opened` or `closed`."""
-        where = "INDEXED BY milestones WHERE campaign = ? AND kind = ? AND user IS NULL"
-        return next(self._entries(where, campaign, kind), None)
+    def milestone(self, campaign: str, kind: type[Milestone]) -> Milestone | None:
+        """An event that concerns no bid and comes only once, such as `Opened` or `Closed`."""
+        where = "kind = ? AND campaign = ? AND stage IS NULL"
+        return cast(Milestone | None, next(self._events(where, _KINDS[kind], campaign), None))
 
-    def last_entry(self, campaign: str) -> Entry | None:
-        return next(self._entries("WHERE campaign = ? ORDER BY number DESC", campaign), None)
+    def last_event(self, campaign: str) -> Event | None:
+        return next(self._events("campaign = ? ORDER BY number DESC", campaign), None)
 
-    def state_entries(self, campaign: str) -> Iterator[Entry]:
-        return self._entries("WHERE campaign = ? AND shapes_state ORDER BY number", campaign)
+    def recovery(self, campaign: str) -> tuple[Origin, Iterator[Event]]:
+        """The latest state that is stored whole, and the events to replay on it."""
+        if closed := self.milestone(campaign, Closed):
+            # Only bids that are turned away can follow, so the last one says all.
+            last = self.last_event(campaign)
+            return closed, iter([last] if last and last.number > closed.number else [])
+        query = "SELECT checksum, record FROM snapshots WHERE campaign = ?"
+        for checksum, record in self.rows(query, campaign):
+            snapshot = decode_snapshot(self.checked(checksum, record))
+            return snapshot, self.events(campaign, snapshot.number)
+        if opened := self.milestone(campaign, Opened):
+            return opened, self.events(campaign, opened.number)
+        raise _failure(self._name, sqlite3.DatabaseError(f"{campaign!r} lacks its opening"))
 
-    def recovery(self, campaign: str) -> Iterator[Entry]:
-        """The fewest entries from which a `Machine` gets the campaign's present state."""
-        closed = self.milestone(campaign, "closed")
-        number = 0
-        for entry in [closed] if closed else self.state_entries(campaign):
-            number = entry.number
-            yield entry
-        last = self.last_entry(campaign)
-        if last and last.number > number:
-            yield last
-
-    def bidders_among(self, keys: Sequence[tuple[str, str]]) -> set[tuple[str, str]]:
-        """The (campaign, user) pairs that have bid. One query costs far less than one for each."""
-        found: set[tuple[str, str]] = set()
+    def recall(self, keys: Sequence[BidKey]) -> dict[BidKey, BidEvent]:
+        """The latest event of each bid that has any. One query costs far less than one each."""
+        found: dict[BidKey, BidEvent] = {}
         for start in range(0, len(keys), _KEYS_PER_QUERY):
             some = keys[start : start + _KEYS_PER_QUERY]
             # Padding to a power of two keeps the statements few enough to stay prepared.
             size = 1 << (len(some) - 1).bit_length()
             query = (
-                f"SELECT campaign, user FROM (VALUES {','.join(['(?,?)'] * size)}) "
-                "CROSS JOIN entries ON campaign = column1 AND user = column2"
+                f"SELECT checksum, record FROM (VALUES {','.join(['(?,?,?)'] * size)}) CROSS JOIN "
+                "events ON campaign = column1 AND user = column2 AND offer = column3 ORDER BY stage"
             )
-            found.update(self.rows(query, *chain(*some), *[None] * 2 * (size - len(some))))
+            names = [name or "" for key in some for name in key]
+            for checksum, record in self.rows(query, *names, *[""] * 3 * (size - len(some))):
+                event = cast(BidEvent, self._decoded(checksum, record))
+                found[event.bid.key(event.campaign)] = event
         return found
 
-    def bid_of(self, campaign: str, user: str) -> Entry | None:
-        """The user's decision, or else its held bid."""
-        where = "WHERE campaign = ? AND user = ? ORDER BY seq IS NULL LIMIT 1"
-        return next(self._entries(where, campaign, user), None)
+    def events_of_user(self, campaign: str, user: str) -> list[BidEvent]:
+        """Of all the user's bids, in order."""
+        events = self._events("campaign = ? AND user = ?", campaign, user)
+        return sorted(cast(Iterator[BidEvent], events), key=lambda event: event.number)
 
-    def decisions(self, campaign: str, from_seq: int, count_max: int, last_seq: int) -> list[Entry]:
-        """A page of decisions. `last_seq` is the campaign's last in the journal."""
-        last = self.last_entry(campaign)
-        through_seq = min(from_seq + count_max - 1, last_seq)
-        if last is None or from_seq > through_seq:
-            return []
-        # An entry's number runs ahead of its seq by no more than the last one's does. Reading
-        # backwards from that bound finds the page without the cost of an index on seq.
-        page = self._entries(
-            "WHERE campaign = ? AND number <= ? AND seq <= ? ORDER BY number DESC LIMIT ?",
-            campaign,
-            through_seq + last.number - last_seq,
-            through_seq,
-            through_seq - from_seq + 1,
-        )
-        return list(page)[::-1]
+    def decisions(self, campaign: str, after_seq: int = 0) -> Iterator[DecisionEvent]:
+        """In `seq` order. Bisection finds the first, which saves every write an index on `seq`."""
+        later = "campaign = ? AND number >= ? AND seq IS NOT NULL ORDER BY number"
+
+        def next_seq(number: int) -> int:
+            rows = self.rows(f"SELECT seq FROM events WHERE {later} LIMIT 1", campaign, number)
+            return int(next(rows, (after_seq + 1,))[0])
+
+        ((last,),) = self.rows("SELECT max(number) FROM events WHERE campaign = ?", campaign)
+        first = after_seq and bisect_right(range((last or 0) + 1), after_seq, key=next_seq)
+        return cast(Iterator[DecisionEvent], self._events(later, campaign, first))
+
+    def check_structure(self) -> None:
+        with _explained(self._name):
+            schema.check_structure(self.database)
 
     def back_up(self, folder: Path) -> Path:
         target = folder / schema.FILE_NAME
@@ -158,15 +176,28 @@ class Journal:
             raise _failure(self._name, sqlite3.DatabaseError("a record fails its checksum"))
         return stored
 
-    def _entries(self, clauses: str, *parameters: object) -> Iterator[Entry]:
-        for checksum, record in self.rows(f"{_SELECT} {clauses}", *parameters):
-            yield decode_entry(self.checked(checksum, record))
+    def _events(self, condition: str, *parameters: object) -> Iterator[Event]:
+        for row in self.rows(f"SELECT checksum, record FROM events WHERE {condition}", *parameters):
+            yield self._decoded(*row)
+
+    def _decoded(self, checksum: int, record: bytes) -> Event:
+        try:
+            return decode_event(self.checked(checksum, record))
+        except ValueError as error:
+            raise _failure(self._name, sqlite3.DatabaseError(f"an event: {error}")) from None
 
 
-def _row(entry: Entry, record: bytes) -> tuple[Any, ...]:
-    # sqlite3 binds int and bytearray directly, but looks for an adapter for bool and bytes.
-    shapes_state = 1 if entry.shapes_state else 0
-    return (*entry[:3], entry.user, entry.seq, shapes_state, crc32(record), bytearray(record))
+def _row(event: Event, record: bytes) -> tuple[Any, ...]:
+    user, offer, stage, seq = None, None, None, None
+    if isinstance(event, DecisionEvent):
+        user, offer, stage, seq = event.bid.user, event.bid.offer, schema.DECIDED, event.seq
+    elif isinstance(event, Awarded | Held):
+        user, offer = event.bid.user, event.bid.offer
+        stage = schema.HELD if isinstance(event, Held) else schema.AWARDED
+    kind = _KINDS[type(event)]
+    # sqlite3 binds a bytearray directly, but looks for an adapter for bytes.
+    stored = crc32(record), bytearray(record)
+    return event.campaign, event.number, kind, user, offer or "", stage, seq, *stored
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """ONLINE-SMART's reference set R: the winners T, and stand-ins (R - T) who are never paid."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from heapq import heapify, heappop, heappush
 from typing import cast
 
@@ -28,7 +29,7 @@ class Reference:
 
     def __init__(self, valuation: Valuation, stand_ins: dict[int, Bid]) -> None:
         self.size = len(stand_ins)
-        self._stand_ins = stand_ins
+        self.stand_ins = stand_ins
         self._coverage = valuation.coverage()
         for bid in stand_ins.values():
             self._coverage.add(bid.tasks)
@@ -36,7 +37,7 @@ class Reference:
     def offer(self, tasks: Tasks) -> Offer:
         coverage, total = self._coverage, self._coverage.total
         swap, displaced = None, -1
-        for user, bid in self._stand_ins.items():
+        for user, bid in self.stand_ins.items():
             coverage.remove(bid.tasks)
             price = coverage.total + coverage.gain(tasks) - total + bid.amount
             coverage.add(bid.tasks)
@@ -44,30 +45,62 @@ class Reference:
                 swap, displaced = price, user
         return coverage.gain(tasks), swap, displaced
 
+    def gain(self, tasks: Tasks) -> int:
+        return self._coverage.gain(tasks)
+
+    def gains_alone(self, tasks: Tasks, without: int | None) -> list[int]:
+        """What each task would add by itself, were that stand-in gone."""
+        coverage = self._coverage
+        gone = () if without is None else self.stand_ins[without].tasks
+        coverage.remove(gone)
+        gains = [coverage.gain((task,)) for task in tasks]
+        coverage.add(gone)
+        return gains
+
     def admit(self, tasks: Tasks) -> None:
-        """Add a winner, who stays for good."""
+        """Add a winner."""
         self.size += 1
         self._coverage.add(tasks)
+        self._moved(tasks, None, 1)
 
-    def release(self, stand_in: int) -> None:
+    def admit_all(self, holders: Sequence[int], winners: int) -> None:
+        """Add many winners at once, given how many of them hold each task."""
+        self.size += winners
+        self._coverage.add_holders(holders)
+
+    def withdraw(self, tasks: Tasks, *, whole: bool) -> None:
+        """Take back tasks that a winner missed and, if those are all of them, the winner."""
+        self.size -= whole
+        self._coverage.remove(tasks)
+        self._moved(tasks, None, -1)
+
+    def release(self, stand_in: int) -> Bid:
         self.size -= 1
-        self._coverage.remove(self._stand_ins.pop(stand_in).tasks)
+        bid = self.stand_ins.pop(stand_in)
+        self._coverage.remove(bid.tasks)
+        self._moved(bid.tasks, stand_in, -1)
+        return bid
 
-    def drop_unprofitable(self) -> list[int]:
+    def reinstate(self, stand_ins: dict[int, Bid]) -> None:
+        self.size += len(stand_ins)
+        self.stand_ins = dict(sorted((self.stand_ins | stand_ins).items()))
+        for user, bid in stand_ins.items():
+            self._coverage.add(bid.tasks)
+            self._moved(bid.tasks, user, 1)
+
+    def drop_unprofitable(self) -> dict[int, Bid]:
         """Release, in arrival order, each stand-in who adds no more than its bid."""
-        dropped = []
-        for user in self._suspects():
-            if self._surplus(user) <= 0:
-                self.release(user)
-                dropped.append(user)
-        return dropped
+        return {user: self.release(user) for user in self._suspects() if self._surplus(user) <= 0}
+
+    def _moved(self, tasks: Tasks, stand_in: int | None, change: int) -> None:
+        """A stand-in, or else a winner, has come (1) or gone (-1) with these tasks."""
 
     def _suspects(self) -> list[int]:
-        return list(self._stand_ins)
+        return list(self.stand_ins)
 
     def _surplus(self, stand_in: int) -> int:
         """v_j(R - j) - b_j."""
-        tasks, amount = self._stand_ins[stand_in]
+        tasks, amount = self.stand_ins[stand_in]
         total = self._coverage.total
         self._coverage.remove(tasks)
         surplus = total - self._coverage.total - amount
@@ -89,8 +122,9 @@ class _SumReference(Reference):
         self._holder_sums = [0] * valuation.task_count
         """The sum of the stand-ins who hold each task, which names the last one left."""
         self._sole_holder: list[int | None] = [None] * valuation.task_count
-        self._won = bytearray(valuation.task_count)
-        self._alone = dict.fromkeys(stand_ins, 0)
+        self._won = [0] * valuation.task_count
+        """How many winners hold each task."""
+        self._alone = defaultdict[int, int](int)
         """The value of the tasks that nobody else in R holds."""
         self._changed = set(stand_ins)
         self._surpluses: dict[int, int] = {}
@@ -102,7 +136,7 @@ class _SumReference(Reference):
             self._find_sole_holders(bid.tasks)
 
     def offer(self, tasks: Tasks) -> Offer:
-        if not self._stand_ins:
+        if not self.stand_ins:
             return self._coverage.gain(tasks), None, -1
         if self._changed:
             self._rank_changed()
@@ -115,27 +149,27 @@ class _SumReference(Reference):
                 least, displaced = loss, user
         return add, add - least, displaced
 
-    def admit(self, tasks: Tasks) -> None:
-        super().admit(tasks)
-        for task in tasks:
-            self._won[task] = True
-        self._find_sole_holders(tasks)
+    def admit_all(self, holders: Sequence[int], winners: int) -> None:
+        super().admit_all(holders, winners)
+        self._won = list(holders)
+        self._find_sole_holders(tuple(task for task, count in enumerate(holders) if count))
 
-    def release(self, stand_in: int) -> None:
-        tasks = self._stand_ins[stand_in].tasks
-        super().release(stand_in)
-        for task in tasks:
-            self._holder_sums[task] -= stand_in
+    def _moved(self, tasks: Tasks, stand_in: int | None, change: int) -> None:
+        if stand_in is None:
+            for task in tasks:
+                self._won[task] += change
+        else:
+            for task in tasks:
+                self._holder_sums[task] += change * stand_in
+            self._changed.add(stand_in)
         self._find_sole_holders(tasks)
-        del self._alone[stand_in]
-        self._changed.add(stand_in)
 
     def _suspects(self) -> list[int]:
         # A release only raises the others' surplus, so no new suspect appears on the way.
-        return sorted(user for user in self._changed if user in self._stand_ins)
+        return sorted(user for user in self._changed if user in self.stand_ins)
 
     def _surplus(self, stand_in: int) -> int:
-        return self._alone[stand_in] - self._stand_ins[stand_in].amount
+        return self._alone[stand_in] - self.stand_ins[stand_in].amount
 
     def _take_over(self, tasks: Tasks) -> tuple[int, dict[int, int]]:
         """What these tasks add to R, and how much more they add without each touched stand-in."""
@@ -173,7 +207,7 @@ class _SumReference(Reference):
         """Bring the heap's top up to date. Stale entries below it wait until they surface."""
         surpluses, heap = self._surpluses, self._by_surplus
         for user in self._changed:
-            if user in self._stand_ins:
+            if user in self.stand_ins:
                 surpluses[user] = self._surplus(user)
                 heappush(heap, (surpluses[user], user))
             else:
@@ -206,7 +240,7 @@ class _CappedReference(_SumReference):
     def _surplus(self, stand_in: int) -> int:
         return super()._surplus(stand_in) + sum(
             self._room(group, self._alone_in[group].get(stand_in, 0)) - self._room(group, 0)
-            for group in self._groups_in(self._stand_ins[stand_in].tasks)
+            for group in self._groups_in(self.stand_ins[stand_in].tasks)
         )
 
     def _take_over(self, tasks: Tasks) -> tuple[int, dict[int, int]]:
@@ -226,15 +260,8 @@ class _CappedReference(_SumReference):
                 taken_over[user] = taken_over.get(user, 0) + more - added
         return add, taken_over
 
-    def admit(self, tasks: Tasks) -> None:
-        super().admit(tasks)
-        self._touch_groups(tasks)
-
-    def release(self, stand_in: int) -> None:
-        self._touch_groups(self._stand_ins[stand_in].tasks)
-        super().release(stand_in)
-
-    def _touch_groups(self, tasks: Tasks) -> None:
+    def _moved(self, tasks: Tasks, stand_in: int | None, change: int) -> None:
+        super()._moved(tasks, stand_in, change)
         for group in self._groups_in(tasks):
             self._changed.update(self._alone_in[group])
 

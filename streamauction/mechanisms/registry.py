@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import cast
 
-from streamauction.mechanisms.rule import OnlineRule, SealedRule, Terms
+from streamauction.mechanisms.rule import AccountView, OnlineRule, SealedRule, Terms
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,10 @@ class Mechanism:
     truthful: bool = True
     observes: bool = False
     """Whether it must be told how long to observe."""
+    refills: bool = False
+    """Whether it can buy a task again as its value comes back."""
+    prices_tasks: bool = False
+    """Whether each task has a public price, which a quote can tell."""
     needs: str | None = None
     """A module of the `analysis` extra that it cannot run without."""
 
@@ -25,8 +29,8 @@ class Mechanism:
         instead = "m-sensing" if self.sealed else DEFAULT_MECHANISM
         return f"{name} is not truthful: a user can gain by overbidding. {instead} is truthful."
 
-    def online_rule(self, terms: Terms) -> OnlineRule:
-        return cast(Callable[[Terms], OnlineRule], self._load())(terms)
+    def online_rule(self, terms: Terms, account: AccountView) -> OnlineRule:
+        return cast(Callable[[Terms, AccountView], OnlineRule], self._load())(terms, account)
 
     def sealed_rule(self) -> SealedRule:
         return cast(SealedRule, self._load())
@@ -42,7 +46,7 @@ MECHANISMS = {
     "online-smart": Mechanism("online_smart:OnlineSmart", observes=True),
     "online-smart-paper": Mechanism("online_smart:OnlineSmartPaper", observes=True, truthful=False),
     "adaptive": Mechanism("adaptive:Adaptive"),
-    "half-marginal": Mechanism("half_marginal:HalfMarginal"),
+    "half-marginal": Mechanism("half_marginal:HalfMarginal", refills=True),
     "m-sensing": Mechanism("m_sensing:m_sensing", sealed=True),
     "smart": Mechanism("smart:smart", sealed=True, truthful=False),
     "vcg": Mechanism("vcg:vcg", sealed=True, needs="highspy"),

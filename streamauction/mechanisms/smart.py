@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from streamauction.mechanisms.gains import Gains
 from streamauction.mechanisms.indexed_gains import gains_for
 from streamauction.mechanisms.packed import PackedBids
-from streamauction.mechanisms.rule import Award, Bid
+from streamauction.mechanisms.rule import Allocation, Bid
 from streamauction.mechanisms.screening import entry_prices, screen
 from streamauction.mechanisms.valuation import Valuation
 
 
-def smart(valuation: Valuation, bids: Sequence[Bid]) -> Award:
-    return Award(_run(valuation, PackedBids(bids), exact_payments=True), "smart")
+def smart(valuation: Valuation, bids: Sequence[Bid]) -> Allocation:
+    return Allocation(_run(valuation, PackedBids(bids), exact_payments=True), "smart")
 
 
 def smart_winners(valuation: Valuation, bids: PackedBids) -> list[int]:

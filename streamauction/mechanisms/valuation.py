@@ -28,6 +28,13 @@ class Coverage(ABC):
         self._hold(tasks, -1)
         self.total -= self.gain(tasks)
 
+    def add_holders(self, holders: Sequence[int]) -> None:
+        """Add many users at once, given how many of them offer each task."""
+        self.add(tuple(task for task, count in enumerate(holders) if count))
+        for task, count in enumerate(holders):
+            if count:
+                self.holders[task] += count - 1
+
     def _hold(self, tasks: Tasks, change: int) -> None:
         holders = self.holders
         for task in tasks:

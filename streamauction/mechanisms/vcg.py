@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from streamauction.mechanisms.ceiling import fits_the_solver
 from streamauction.mechanisms.ceiling_program import Ceiling, CeilingProgram
 from streamauction.mechanisms.m_sensing import m_sensing
-from streamauction.mechanisms.rule import Award, Bid
+from streamauction.mechanisms.rule import Allocation, Bid
 from streamauction.mechanisms.valuation import CappedSums, Sums, Valuation
 
 TIME_LIMIT_S = 60.0
@@ -17,11 +17,13 @@ class _UnprovenError(Exception):
     """A solve ended without proof that it is optimal. Payments from it would reward lies."""
 
 
-def vcg(valuation: Valuation, bids: Sequence[Bid], time_limit_s: float = TIME_LIMIT_S) -> Award:
+def vcg(
+    valuation: Valuation, bids: Sequence[Bid], time_limit_s: float = TIME_LIMIT_S
+) -> Allocation:
     """Falls back to `m-sensing`, with a notice, unless every solve is proven optimal."""
     if isinstance(valuation, Sums | CappedSums):
         try:
-            return Award(_payments(valuation, bids, time_limit_s), "vcg")
+            return Allocation(_payments(valuation, bids, time_limit_s), "vcg")
         except _UnprovenError as error:
             cause = str(error)
     else:

@@ -13,16 +13,26 @@ from pydantic import (
     BaseModel,
     ConfigDict,
     Field,
+    SerializationInfo,
     ValidationInfo,
     field_validator,
+    model_serializer,
     model_validator,
 )
 
 from streamauction.mechanisms.registry import DEFAULT_MECHANISM, MECHANISMS
-from streamauction.messages import limits
+from streamauction.messages import limits as stated
+from streamauction.messages.durations import Duration
 from streamauction.messages.moments import from_ms, to_ms
-from streamauction.messages.money import Amount, currency_decimals, from_minor, to_minor
+from streamauction.messages.money import (
+    Amount,
+    currency_decimals,
+    from_minor,
+    to_minor,
+    unknown_currency,
+)
 from streamauction.messages.names import Name
+from streamauction.messages.optional import if_set
 
 
 def _in_utc(moment: datetime) -> datetime:
@@ -50,8 +60,56 @@ class TaskGroup(BaseModel):
     cap: Amount
 
 
+Names = Annotated[list[Name], Field(max_length=stated.LISTED_NAMES_MAX, fail_fast=True)]
+
+
+class Limits(BaseModel):
+    """What one gateway or user may do. None looks at a bid's amount, so bids stay truthful."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    tasks_per_bid: Count | None = if_set("The most of the campaign's tasks in one bid.")
+    gateways: Names | None = if_set("Only these may bid.")
+    blocked_users: Names | None = if_set("These may not bid.")
+    own_users: Annotated[bool, Field(strict=True)] | None = if_set(
+        "Whether a user's name must start with its gateway's name and a colon."
+    )
+    bids_per_gateway: Count | None = if_set("In a UTC day.")
+    awards_per_user: Count | None = if_set("Undelivered at one time.")
+    held_per_gateway: Amount | None = if_set("The worth in a gateway's undelivered awards.")
+    paid_per_user: Amount | None = if_set("In a UTC day.")
+    paid_per_gateway: Amount | None = if_set("In a UTC day.")
+
+    def amounts(self) -> dict[str, Decimal]:
+        return {name: value for name, value in self if isinstance(value, Decimal)}
+
+    def in_minor_units(self, decimals: int) -> dict[str, Any]:
+        """The limits that are set, the same however they are spelled or ordered."""
+        limits = {name: value for name, value in self if value is not None and value is not False}
+        limits |= {name: sorted(set(v)) for name, v in limits.items() if isinstance(v, list)}
+        return limits | {name: to_minor(v, decimals) for name, v in self.amounts().items()}
+
+
+class Amendment(BaseModel):
+    """New values for a live campaign. A key that is left out stays as it is; null removes it."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    budget: Amount | None = None
+    budget_per_day: Amount | None = None
+    closes_at: Deadline | None = None
+    limits: Limits | None = Field(None, description="It replaces all the limits.")
+
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in self if name in self.model_fields_set}
+
+    @model_serializer
+    def _as_given(self, _info: SerializationInfo) -> dict[str, Any]:
+        return {k: f"{v:f}" if isinstance(v, Decimal) else v for k, v in self.given().items()}
+
+
 class Campaign(BaseModel):
-    """What a platform wants to buy, and by which rule. It never changes once it is open."""
+    """What a platform wants to buy, and by which rule."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -61,7 +119,7 @@ class Campaign(BaseModel):
     mechanism: str = DEFAULT_MECHANISM
     expected_arrivals: Count | None = Field(None, description="An estimate of the users to come.")
     observe: Count | None = Field(None, description="How many counted arrivals to observe.")
-    decimals: Annotated[int, Field(strict=True, ge=0, le=limits.DECIMALS_MAX)] | None = Field(
+    decimals: Annotated[int, Field(strict=True, ge=0, le=stated.DECIMALS_MAX)] | None = Field(
         None, description="The digits of the minor unit, in place of the currency's own."
     )
     groups: dict[Name, TaskGroup] = Field(default_factory=dict)
@@ -70,14 +128,17 @@ class Campaign(BaseModel):
     observe_until: Deadline | None = None
     closes_at: Deadline | None = None
     description: str | None = Field(None, max_length=4096, description="A note for operators.")
+    deliver_within: Duration | None = if_set("Pay on delivery, which must come within this time.")
+    confirmed_by: Name | None = if_set("The only sender whose deliveries count.")
+    refill: Duration | None = if_set("A bought task regains its value over this time.")
+    budget_per_day: Amount | None = if_set("A UTC day's awards never total more than this.")
+    limits: Limits | None = if_set()
 
     @property
     def minor_digits(self) -> int:
         digits = currency_decimals(self.currency) if self.decimals is None else self.decimals
         if digits is None:
-            raise ValueError(
-                f"currency: ISO 4217 gives {self.currency} no minor unit; set decimals"
-            )
+            raise ValueError(f"currency: {unknown_currency(self.currency)}")
         return digits
 
     def encode(self) -> bytes:
@@ -94,9 +155,14 @@ class Campaign(BaseModel):
             name: [sorted(set(group.tasks)), to_minor(group.cap, digits)]
             for name, group in self.groups.items()
         }
-        if self.budget is not None:
-            terms["budget"] = to_minor(self.budget, digits)
+        terms |= {name: to_minor(amount, digits) for name, amount in self._budgets().items()}
+        if self.limits is not None:
+            terms["limits"] = self.limits.in_minor_units(digits)
         return hashlib.sha256(json.dumps(terms, sort_keys=True).encode()).hexdigest()
+
+    def _budgets(self) -> dict[str, Decimal]:
+        budgets = {"budget": self.budget, "budget_per_day": self.budget_per_day}
+        return {name: amount for name, amount in budgets.items() if amount is not None}
 
     @field_validator("currency")
     @classmethod
@@ -115,8 +181,8 @@ class Campaign(BaseModel):
     @field_validator("tasks", mode="before")
     @classmethod
     def _within_the_limit(cls, tasks: Any) -> Any:
-        if isinstance(tasks, dict) and not 0 < len(tasks) <= limits.CAMPAIGN_TASKS_MAX:
-            raise ValueError(f"must hold from 1 to {limits.CAMPAIGN_TASKS_MAX:,} tasks")
+        if isinstance(tasks, dict) and not 0 < len(tasks) <= stated.CAMPAIGN_TASKS_MAX:
+            raise ValueError(f"must hold from 1 to {stated.CAMPAIGN_TASKS_MAX:,} tasks")
         return tasks
 
     @model_validator(mode="after")
@@ -139,17 +205,19 @@ class Campaign(BaseModel):
                     f"{'.'.join(where)}: {amount} has more than {digits} decimals; "
                     "round it or set decimals"
                 )
-            if minor > limits.AMOUNT_MINOR_MAX:
+            if minor > stated.AMOUNT_MINOR_MAX:
                 raise ValueError(f"{'.'.join(where)}: is larger than 10^15 minor units")
             return minor
 
         total = sum(exactly(value, "tasks", task) for task, value in self.tasks.items())
-        if total > limits.AMOUNT_MINOR_MAX:
+        if total > stated.AMOUNT_MINOR_MAX:
             raise ValueError("tasks: the values total more than 10^15 minor units")
         for name, group in self.groups.items():
             exactly(group.cap, "groups", name, "cap")
-        if self.budget is not None:
-            exactly(self.budget, "budget")
+        for name, amount in self._budgets().items():
+            exactly(amount, name)
+        for name, amount in self.limits.amounts().items() if self.limits else ():
+            exactly(amount, "limits", name)
 
     def _check_groups(self) -> None:
         group_of: dict[str, str] = {}
@@ -162,14 +230,34 @@ class Campaign(BaseModel):
 
     def _check_mechanism(self) -> None:
         mechanism = MECHANISMS[self.mechanism]
-        if mechanism.sealed and self.budget is not None:
-            raise ValueError(
-                f"budget: {self.mechanism} cannot keep to a budget truthfully; "
-                "use an online mechanism such as adaptive"
-            )
+        if mechanism.sealed:
+            self._check_sealed()
+        if self.confirmed_by is not None and self.deliver_within is None:
+            raise ValueError("confirmed_by: needs deliver_within")
+        if self.refill is not None and not mechanism.refills:
+            able = " or ".join(name for name, other in MECHANISMS.items() if other.refills)
+            raise ValueError(f"refill: {self.mechanism} buys each task once; use {able}")
+        if self.groups and (self.refill is not None or mechanism.prices_tasks):
+            cause = self.mechanism if mechanism.prices_tasks else "refill"
+            raise ValueError(f"groups: with {cause}, each task has a value of its own")
+        if mechanism.prices_tasks and self.refill is None and self.closes_at is None:
+            raise ValueError(f"{self.mechanism} needs refill or closes_at")
         ends_of_observation = (self.observe, self.expected_arrivals, self.observe_until)
         if mechanism.observes and all(end is None for end in ends_of_observation):
             raise ValueError(f"{self.mechanism} needs expected_arrivals, observe or observe_until")
+
+    def _check_sealed(self) -> None:
+        daily = self.limits.amounts() if self.limits else {}
+        for name in [*self._budgets(), *(f"limits.{n}" for n in daily if n.startswith("paid"))]:
+            raise ValueError(
+                f"{name}: {self.mechanism} cannot keep to a budget truthfully; "
+                "use an online mechanism such as adaptive"
+            )
+        if self.deliver_within is not None:
+            raise ValueError(
+                f"deliver_within: {self.mechanism} decides only at the close; "
+                "use an online mechanism such as adaptive"
+            )
 
     def _check_deadlines(self) -> None:
         names = ("opens_at", "observe_until", "closes_at")

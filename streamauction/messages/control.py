@@ -6,9 +6,11 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from streamauction.messages.campaign import Campaign
+from streamauction.messages.campaign import Amendment, Campaign, Limits
+from streamauction.messages.durations import Duration
 from streamauction.messages.money import Amount
 from streamauction.messages.names import Name
+from streamauction.messages.optional import if_set
 from streamauction.messages.replies import ErrorReply, Reply
 
 
@@ -17,10 +19,13 @@ class Command(BaseModel):
 
     model_config = ConfigDict(frozen=True)
 
-    action: Literal["open", "close", "show", "list"]
+    action: Literal["open", "close", "show", "list", "amend", "pause", "resume", "void", "terms"]
     request: Name | None = Field(None, description="Any text. The result repeats it.")
-    campaign: Name | None = Field(None, description="For close and show.")
+    campaign: Name | None = Field(None, description="For all but open and list.")
     terms: Campaign | None = Field(None, description="For open.")
+    changes: Amendment | None = Field(None, description="For amend.")
+    user: Name | None = Field(None, description="For void.")
+    offer: Name | None = Field(None, description="For void.")
 
     @property
     def target(self) -> str | None:
@@ -33,6 +38,9 @@ class Command(BaseModel):
     def _names_its_target(self) -> Self:
         if self.action != "list" and self.target is None:
             raise ValueError(f"{'terms' if self.action == 'open' else 'campaign'}: is missing")
+        needed = {"amend": "changes", "void": "user"}.get(self.action)
+        if needed and getattr(self, needed) is None:
+            raise ValueError(f"{needed}: is missing")
         return self
 
     def encode(self) -> bytes:
@@ -58,6 +66,13 @@ class CampaignStatus(Reply):
     opens_at: datetime | None
     closes_at: datetime | None
     closed_at: datetime | None
+    deliver_within: Duration | None = if_set()
+    open_awards: int | None = if_set("Awards that wait for their delivery.")
+    reserved: Amount | None = if_set("What the open awards would pay. `spend` leaves it out.")
+    lapsed: Amount | None = if_set("What was awarded and then not paid.")
+    refill: Duration | None = if_set()
+    budget_per_day: Amount | None = if_set()
+    limits: Limits | None = if_set()
 
 
 class Result(Reply):
@@ -69,6 +84,7 @@ class Result(Reply):
     error: ErrorReply | None = None
     partition: int = 0
     partitions: int = 1
+    terms: Campaign | None = if_set("For terms: as they stand, with every amendment.")
 
 
 class Resend(BaseModel):

@@ -19,3 +19,11 @@ def from_ms(time_ms: int) -> datetime:
 
 def format_ms(time_ms: int) -> str:
     return from_ms(time_ms).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def to_optional_ms(moment: datetime | None) -> int | None:
+    return None if moment is None else to_ms(moment)
+
+
+def from_optional_ms(time_ms: int | None) -> datetime | None:
+    return None if time_ms is None else from_ms(time_ms)

@@ -2,6 +2,7 @@
 
 import re
 from decimal import ROUND_CEILING, Context, Decimal, InvalidOperation
+from difflib import get_close_matches
 from typing import Annotated
 
 from pydantic import PlainSerializer, PlainValidator, ValidationInfo, WithJsonSchema
@@ -79,6 +80,17 @@ def format_minor(minor: int, decimals: int) -> str:
 
 def from_minor(minor: int, decimals: int) -> Decimal:
     return Decimal(format_minor(minor, decimals))
+
+
+def unknown_currency(code: str) -> str:
+    """Why a code has no minor unit, for the person who typed it."""
+    import iso4217
+
+    known = [currency.code for currency in iso4217.Currency if currency.exponent is not None]
+    named = [c.code for c in iso4217.Currency if c.currency_name.upper() in (code, code[:-1])]
+    guesses = [guess for guess in named if guess in known] or get_close_matches(code, known, 1, 0.7)
+    hint = "".join(f"did you mean {guess}? If not, " for guess in guesses[:1])
+    return f"ISO 4217 gives {code} no minor unit; {hint}set decimals"
 
 
 def currency_decimals(code: str) -> int | None:

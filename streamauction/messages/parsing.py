@@ -11,14 +11,16 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic_core import ErrorDetails, from_json
 
 from streamauction.errors import RefusedError
-from streamauction.messages.arrival import Arrival
-from streamauction.messages.campaign import Campaign
-from streamauction.messages.limits import ARRIVAL_TASKS_MAX, MESSAGE_BYTES_MAX
+from streamauction.messages.arrival import Arrival, Delivery, GatewayMessage, Quote
+from streamauction.messages.campaign import Amendment, Campaign, Limits
+from streamauction.messages.limits import MESSAGE_BYTES_MAX
 from streamauction.messages.names import Name
+from streamauction.messages.steps import STEP_TYPES, Step, TraceLine
 
 Model = TypeVar("Model", bound=BaseModel)
 
 _validate_arrival = Arrival.__pydantic_validator__.validate_json
+_validate_delivery = Delivery.__pydantic_validator__.validate_json
 _NAME: TypeAdapter[str] = TypeAdapter(Name)
 _PLAIN_WORDS = {
     "missing": "is missing",
@@ -26,19 +28,46 @@ _PLAIN_WORDS = {
     "dict_type": "must be an object",
     "model_type": "must be an object",
     "int_type": "must be a whole number",
-    "too_long": f"has more than {ARRIVAL_TASKS_MAX:,} items",
+    "bool_type": "must be true or false",
 }
 
 
-def parse_arrival(payload: bytes) -> Arrival:
-    if len(payload) <= MESSAGE_BYTES_MAX:
-        try:
-            arrival: Arrival = _validate_arrival(payload)
-        except ValidationError:
-            pass  # The slow path below reads fractional numbers exactly, and words the refusals.
-        else:
-            return arrival
-    return parse(Arrival, payload)
+def parse_gateway_message(payload: bytes) -> GatewayMessage:
+    return _parse_quickly(payload) or validate_gateway_message(read_object(payload))
+
+
+def parse_trace_line(payload: bytes) -> TraceLine:
+    return _parse_quickly(payload) or validate_trace_line(read_object(payload))
+
+
+def validate_gateway_message(fields: Mapping[str, Any]) -> GatewayMessage:
+    """Whatever is neither a delivery nor a quote is a bid, which needs no `type`."""
+    match fields.get("type"):
+        case "delivery":
+            return validate(Delivery, fields)
+        case "quote":
+            return validate(Quote, fields)
+    return validate(Arrival, fields)
+
+
+def validate_trace_line(fields: Mapping[str, Any]) -> TraceLine:
+    if fields.get("type") in STEP_TYPES and "bid" not in fields:
+        return validate(Step, fields)
+    return validate_gateway_message(fields)
+
+
+def _parse_quickly(payload: bytes) -> Arrival | Delivery | None:
+    """The usual messages. The slow path reads fractional numbers exactly, and words refusals."""
+    if len(payload) > MESSAGE_BYTES_MAX:
+        return None
+    try:
+        if b'"delivery"' in payload:
+            delivery: Delivery = _validate_delivery(payload)
+            return delivery if "type" in delivery.model_fields_set else None
+        arrival: Arrival | None = None if b'"quote"' in payload else _validate_arrival(payload)
+    except ValidationError:
+        return None
+    return arrival
 
 
 def parse(model: type[Model], payload: bytes, bytes_max: int = MESSAGE_BYTES_MAX) -> Model:
@@ -83,6 +112,7 @@ def validate(model: type[Model], fields: Mapping[str, Any]) -> Model:
         _describe(problem),
         readable_name(fields.get("campaign")),
         readable_name(fields.get("user")),
+        readable_name(fields.get("offer")),
     )
 
 
@@ -96,9 +126,21 @@ def readable_name(value: object) -> str | None:
 def _describe(problem: ErrorDetails) -> str:
     where = ".".join(str(part)[:64] for part in problem["loc"])
     if problem["type"] == "extra_forbidden":
-        guesses = get_close_matches(str(problem["loc"][-1])[:64].lower(), Campaign.model_fields, 1)
-        return f"{where}: is not a known key" + "".join(f"; did you mean {g}?" for g in guesses)
+        return f"{where}: {_unknown_key(*map(str, ('', *problem['loc'])[-2:]))}"
+    if problem["type"] == "too_long":
+        return f"{where}: has more than {problem['ctx']['max_length']:,} items"
     cause = _PLAIN_WORDS.get(problem["type"]) or (
         problem["msg"].removeprefix("Value error, ").replace("Input should", "must", 1)
     )
     return f"{where}: {cause}" if where else cause
+
+
+def _unknown_key(table: str, key: str) -> str:
+    key = key[:64].lower()
+    if table == "changes" and key in Campaign.model_fields:
+        return f"cannot be changed; only {', '.join(Amendment.model_fields)} can"
+    if table != "limits" and key in Limits.model_fields:
+        return "belongs in limits"
+    known = Limits.model_fields if table == "limits" else Campaign.model_fields
+    guesses = get_close_matches(key, known, 1)
+    return "is not a known key" + "".join(f"; did you mean {guess}?" for guess in guesses)

@@ -1,19 +1,15 @@
 """What the auctioneer tells gateways and payers."""
 
-import hashlib
 from datetime import datetime
 from typing import Literal
-from uuid import UUID
 
 from pydantic import BaseModel, ConfigDict, Field
-from pydantic_core import to_json
 
 from streamauction.errors import RefusedError
-from streamauction.messages.money import Amount, format_minor
-
-# Payers store ids for ever, so this namespace and the derivation below never change.
-_ID_NAMESPACE = UUID("0b9d3c1e-6f0a-4c5b-9a47-5d2e8f71c6a3").bytes
-_VARIANT_DIGITS = {digit: "89ab"[int(digit, 16) % 4] for digit in "0123456789abcdef"}
+from streamauction.messages.arrival import Delivery, GatewayMessage, Quote
+from streamauction.messages.durations import Duration
+from streamauction.messages.money import Amount
+from streamauction.messages.optional import if_set
 
 
 class Reply(BaseModel):
@@ -24,17 +20,46 @@ class Reply(BaseModel):
 
 
 class Decision(Reply):
-    """The one answer to a user in a campaign. It is never changed."""
+    """The one final answer to a bid. If it is accepted, the payment is owed. It never changes."""
 
     type: Literal["decision"] = "decision"
-    id: str = Field(description="A UUID of the campaign and the user: the idempotency key.")
+    id: str = Field(description="A UUID of the bid: the idempotency key.")
     campaign: str
     seq: int = Field(description="Counts the campaign's decisions from 1, without gaps.")
     user: str
+    offer: str | None = if_set()
     accepted: bool
     payment: Amount | None
     currency: str
-    reason: str = Field(description="selected, not_selected or closed.")
+    reason: str = Field(
+        description="selected, delivered or partly_delivered; or, if it is not accepted, "
+        "not_selected, closed, not_delivered or voided."
+    )
+
+
+class Award(Reply):
+    """A win that is paid on delivery. Nothing is owed until its decision comes."""
+
+    type: Literal["award"] = "award"
+    id: str = Field(description="The id that its decision will have.")
+    campaign: str
+    user: str
+    offer: str | None = if_set()
+    payment: Amount = Field(description="What a full delivery is paid.")
+    currency: str
+    deliver_by: datetime
+    tasks: dict[str, Amount] = Field(description="Each with what is forfeited if it is missed.")
+
+
+class Price(Reply):
+    """The answer to a quote: what a bid for these tasks would be paid now."""
+
+    type: Literal["price"] = "price"
+    campaign: str
+    request: str | None = None
+    payment: Amount
+    currency: str
+    tasks: dict[str, Amount] = Field(description="The price of each of the campaign's tasks.")
 
 
 class ErrorReply(Reply):
@@ -45,15 +70,31 @@ class ErrorReply(Reply):
     message: str
     campaign: str | None = None
     user: str | None = None
+    offer: str | None = if_set()
+    about: str | None = if_set("delivery or quote, where it was one of these that was refused.")
+    request: str | None = if_set("That of a refused quote.")
 
     @classmethod
     def of(cls, refusal: RefusedError) -> "ErrorReply":
         return cls(
-            code=refusal.code, message=refusal.message, campaign=refusal.campaign, user=refusal.user
+            code=refusal.code,
+            message=refusal.message,
+            campaign=refusal.campaign,
+            user=refusal.user,
+            offer=refusal.offer,
         )
 
+    @classmethod
+    def answering(cls, message: GatewayMessage, code: str, cause: str) -> "ErrorReply":
+        error = cls(code=code, message=cause, campaign=message.campaign)
+        if isinstance(message, Quote):
+            return error.model_copy(update={"about": message.type, "request": message.request})
+        about = message.type if isinstance(message, Delivery) else None
+        subject = {"user": message.user, "offer": message.offer or None, "about": about}
+        return error.model_copy(update=subject)
+
     def refusal(self) -> RefusedError:
-        return RefusedError(self.code, self.message, self.campaign, self.user)
+        return RefusedError(self.code, self.message, self.campaign, self.user, self.offer)
 
 
 class Receipt(Reply):
@@ -77,6 +118,11 @@ class Announcement(Reply):
     closes_at: datetime | None = None
     resolution: int | None = Field(None, description="Set when the tasks are H3 cells.")
     tasks: list[str] = Field(default_factory=list)
+    paused: bool | None = if_set("True while bids are refused for a time.")
+    deliver_within: Duration | None = if_set("Set where a win is an award, paid on delivery.")
+    refill: Duration | None = if_set("Set where a task is bought again and again.")
+    offers: bool | None = if_set("True where a user may bid again, under another `offer`.")
+    quotes: bool | None = if_set("True where prices may be asked for.")
 
 
 class Summary(Reply):
@@ -96,41 +142,3 @@ class Position(Reply):
 
     type: Literal["position"] = "position"
     last_seq: dict[str, int]
-
-
-class DecisionEncoder:
-    """Writes a campaign's decisions as `Decision` would, at a fraction of the cost."""
-
-    __slots__ = ("_campaign", "_currency", "_decimals", "_id_prefix")
-
-    def __init__(self, campaign: str, currency: str, decimals: int) -> None:
-        self._campaign = to_json(campaign)
-        self._currency = to_json(currency)
-        self._decimals = decimals
-        self._id_prefix = b"%b%d:%b" % (_ID_NAMESPACE, len(campaign.encode()), campaign.encode())
-
-    def decision_id(self, user: str) -> str:
-        """The version 5 UUID of `<bytes in campaign>:<campaign><user>`."""
-        hexed = hashlib.sha1(self._id_prefix + user.encode(), usedforsecurity=False).hexdigest()
-        variant = _VARIANT_DIGITS[hexed[16]]
-        return f"{hexed[:8]}-{hexed[8:12]}-5{hexed[13:16]}-{variant}{hexed[17:20]}-{hexed[20:32]}"
-
-    def encode(self, seq: int, user: str, payment: int | None, closed: bool) -> bytes:
-        if payment is None:
-            outcome = b'false,"payment":null'
-            reason = b"closed" if closed else b"not_selected"
-        else:
-            outcome = b'true,"payment":"%b"' % format_minor(payment, self._decimals).encode()
-            reason = b"selected"
-        return (
-            b'{"type":"decision","id":"%b","campaign":%b,"seq":%d,"user":%b,'
-            b'"accepted":%b,"currency":%b,"reason":"%b"}'
-        ) % (
-            self.decision_id(user).encode(),
-            self._campaign,
-            seq,
-            to_json(user),
-            outcome,
-            self._currency,
-            reason,
-        )

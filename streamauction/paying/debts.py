@@ -23,9 +23,9 @@ AND (journal.amount IS NOT decisions.amount OR journal.currency IS NOT decisions
 
 def accepted_decisions(journal: Journal) -> Iterator[Debt]:
     for campaign in journal.campaigns():
-        for entry in journal.state_entries(campaign):
-            if entry.payment is not None:
-                yield _debt_of(from_json(entry.body or b"", cache_strings="keys"))
+        for event in journal.decisions(campaign):
+            if event.payment is not None:
+                yield _debt_of(from_json(event.body, cache_strings="keys"))
 
 
 def take_in(database: sqlite3.Connection, debts: Iterable[Debt], accept_differences: bool) -> str:

@@ -10,9 +10,10 @@ from streamauction.client.courier import WINDOW, Courier, Errand
 from streamauction.errors import RefusedError, StreamAuctionError
 from streamauction.messages.arrival import Arrival
 from streamauction.messages.moments import to_ms
+from streamauction.messages.steps import TraceLine
 from streamauction.offload import in_background
 
-Line = tuple[int, Arrival | RefusedError]
+Line = tuple[int, TraceLine | RefusedError]
 OnOutcome = Callable[[int, bytes | RefusedError], None]
 
 
@@ -60,7 +61,9 @@ async def report(line: int, errand: Errand, on_outcome: OnOutcome) -> None:
     on_outcome(line, outcome)
 
 
-async def _posted(courier: Courier, arrival: Arrival | RefusedError) -> Errand | RefusedError:
+async def _posted(courier: Courier, arrival: TraceLine | RefusedError) -> Errand | RefusedError:
+    if not isinstance(arrival, Arrival | RefusedError):
+        return RefusedError("malformed", f"a line of the type {arrival.type} cannot be sent")
     try:
         return await courier.post(arrival) if isinstance(arrival, Arrival) else arrival
     except RefusedError as refusal:

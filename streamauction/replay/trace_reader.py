@@ -8,9 +8,9 @@ from streamauction.errors import RefusedError
 from streamauction.files.json_items import json_items
 from streamauction.files.lines import split_lines
 from streamauction.files.source import peek, read_chunks
-from streamauction.messages.arrival import Arrival
 from streamauction.messages.limits import MESSAGE_BYTES_MAX
-from streamauction.messages.parsing import parse_arrival, read_object, validate
+from streamauction.messages.parsing import parse_trace_line, read_object, validate_trace_line
+from streamauction.messages.steps import TraceLine
 from streamauction.replay.trace_table import line_too_large, table_arrivals
 
 _HEAD_BYTES_MAX = 2 * MESSAGE_BYTES_MAX
@@ -27,7 +27,7 @@ _has_a_whole_object_line = re.compile(rb'\s*+\{[ \t]*"[^\r\n]*[\r\n]').match
 
 def read_trace(
     path: Path, campaign: str | None = None
-) -> Iterator[tuple[int, Arrival | RefusedError]]:
+) -> Iterator[tuple[int, TraceLine | RefusedError]]:
     """Each arrival, or the refusal of its line, with the line's number.
 
     The path `-` is standard input. `campaign` stands in where an arrival names none.
@@ -65,11 +65,11 @@ def _cannot_start_a_table(head: bytes) -> bool:
 
 def _parsed(
     payloads: Iterable[tuple[int, bytes]], campaign: str | None
-) -> Iterator[tuple[int, Arrival | RefusedError]]:
-    arrival: Arrival | RefusedError
+) -> Iterator[tuple[int, TraceLine | RefusedError]]:
+    arrival: TraceLine | RefusedError
     for line, payload in payloads:
         try:
-            arrival = parse_arrival(payload)
+            arrival = parse_trace_line(payload)
         except RefusedError as refusal:
             if len(payload) > MESSAGE_BYTES_MAX:
                 arrival = line_too_large()
@@ -82,8 +82,8 @@ def _parsed(
         yield line, arrival
 
 
-def _in_campaign(payload: bytes, campaign: str) -> Arrival | RefusedError:
+def _in_campaign(payload: bytes, campaign: str) -> TraceLine | RefusedError:
     try:
-        return validate(Arrival, {"campaign": campaign} | read_object(payload))
+        return validate_trace_line({"campaign": campaign} | read_object(payload))
     except RefusedError as refusal:
         return refusal

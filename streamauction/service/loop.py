@@ -3,26 +3,28 @@
 import asyncio
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
 from operator import attrgetter
 
-from streamauction.brokers.interface import Inbound, Outbound, Shard
-from streamauction.errors import RefusedError
-from streamauction.messages.arrival import Arrival
+from streamauction.auction.events import DeliveryHeld, Held
+from streamauction.auction.state import CampaignState
+from streamauction.brokers.interface import Inbound, Shard
 from streamauction.messages.campaign import Campaign
-from streamauction.messages.parsing import parse_arrival
-from streamauction.messages.replies import ErrorReply
 from streamauction.messages.streams import Stream
-from streamauction.service import requests
-from streamauction.service.desk import Desk, announcement_of
+from streamauction.offload import in_background
+from streamauction.service.announcements import announcement_of
+from streamauction.service.commands import Commands
+from streamauction.service.gateways import GatewayInput
 from streamauction.service.monitor import Monitor
+from streamauction.service.resending import resend
+from streamauction.service.shard_state import ShardState
 from streamauction.service.slow_steps import SlowSteps
+from streamauction.service.timekeeper import Timekeeper
 
 # Few enough parsed arrivals to stay in the processor's cache until they are decided.
 _SLICE = 128
-# The wall clock may jump, so a far deadline is looked at again this often.
-_SLEEP_MAX_S = 5.0
 
 
 @dataclass(frozen=True)
@@ -43,111 +45,69 @@ class _ShardLoop:
         self._now_ms = auctioneer.now_ms
         self._monitor = auctioneer.monitor
         self._shard = shard
-        self._desk = Desk(shard, auctioneer.retention_ms)
+        self._state = state = ShardState(shard)
+        self._gateways = GatewayInput(state, auctioneer.monitor, auctioneer.retention_ms)
+        self._commands = Commands(state, shard.wake)
         self._slow_steps = SlowSteps(shard.wake)
-        self._alarm: asyncio.TimerHandle | None = None
+        self._timekeeper = Timekeeper(state)
 
     async def run(self) -> None:
         try:
             with self._monitor.restoring():
                 await self._restore()
-            with self._monitor.watching(self._desk):
+            with self._monitor.watching(self._state):
                 await self._commit(asyncio.get_running_loop().time())
                 while True:
                     await self._slow_steps.push_back()
                     await self._step(await self._shard.receive(self._shard.batch_max))
         finally:
             self._slow_steps.abandon()
-            if self._alarm:
-                self._alarm.cancel()
+            self._timekeeper.stop()
 
     async def _restore(self) -> None:
-        desk = self._desk
         for name in self._shard.journal.campaigns():
-            await desk.restore(name, self._now_ms())
+            await self._state.restore(name, self._now_ms())
         for campaign in self._campaigns:
             if self._shard.owns(campaign.campaign):
-                await requests.open_campaign(desk, campaign, self._now_ms())
-        for machine in desk.machines.values():
+                prepared = await in_background(partial(CampaignState.prepare, campaign))
+                await self._commands.open(prepared, self._now_ms())
+        for machine in self._state.machines.values():
             self._slow_steps.attend(machine)
 
     async def _step(self, messages: Sequence[Inbound]) -> None:
-        desk, shard, now_ms = self._desk, self._shard, self._now_ms()
+        state, shard, now_ms = self._state, self._shard, self._now_ms()
         started = asyncio.get_running_loop().time()
-        desk.batch.handled = messages
+        state.batch.handled = messages
         for inbound in messages:
             if inbound.stream is Stream.RESEND:
-                requests.resend(desk, inbound)
+                resend(state, inbound)
         if shard.lost_announcements:
             shard.lost_announcements = False
-            desk.batch.answers += [announcement_of(m) for m in desk.machines.values() if m.bidding]
-        desk.pass_time(now_ms)
+            still_open = [m.state for m in state.machines.values() if m.state.bidding]
+            state.batch.answers += map(announcement_of, still_open)
+        self._timekeeper.pass_time(now_ms)
         # More than a batch can add, so that the bids held for a campaign drain under any load.
-        self._slow_steps.advance(2 * shard.batch_max)
-        for start in range(0, len(messages), _SLICE):
-            await self._handle(messages[start : start + _SLICE], now_ms)
+        self._slow_steps.advance(2 * shard.batch_max, now_ms)
+        await self._commands.finish_large(now_ms)
+        for stream, run in groupby(messages, attrgetter("stream")):
+            await self._handle(stream, list(run), now_ms)
         await self._commit(started)
 
-    async def _handle(self, messages: Sequence[Inbound], now_ms: int) -> None:
-        desk, shard = self._desk, self._shard
-        arrivals = [_read_arrival(inbound) for inbound in messages]
-        desk.expect([arrival for arrival in arrivals if isinstance(arrival, Arrival)])
-        for inbound, arrival in zip(messages, arrivals, strict=True):
-            if isinstance(arrival, RefusedError):
-                self._refuse(arrival, inbound)
-            elif arrival is not None:
-                if not shard.has_history(arrival.campaign):
-                    await self._load_history(arrival, now_ms)
-                self._take(arrival, inbound, now_ms)
-            elif inbound.stream is Stream.CONTROL:
-                await requests.obey(desk, inbound, now_ms)
-
-    async def _load_history(self, arrival: Arrival, now_ms: int) -> None:
-        with suppress(RefusedError):  # Past the retention time, an error needs no history.
-            self._desk.check_retention(self._desk.machine_of(arrival.campaign), arrival, now_ms)
-            await self._shard.load_history(arrival.campaign)
-
-    def _take(self, arrival: Arrival, inbound: Inbound, now_ms: int) -> None:
-        desk, shard, name = self._desk, self._shard, arrival.campaign
-        if name not in desk.machines and not shard.owns(name):
-            desk.batch.forwards.append((name, inbound))
-            return
-        try:
-            machine = desk.machine_of(name, arrival.user)
-            if machine.bidding is None:
-                desk.check_retention(machine, arrival, now_ms)
-            desk.submit(machine, arrival, inbound, now_ms)
-        except RefusedError as refusal:
-            self._refuse(refusal, inbound)
-
-    def _refuse(self, refusal: RefusedError, inbound: Inbound) -> None:
-        body = ErrorReply.of(refusal).encode()
-        self._desk.batch.answers.append(
-            Outbound(Stream.ERRORS, inbound.sender, refusal.campaign, body)
-        )
-        self._monitor.refused(refusal, inbound.sender)
+    async def _handle(self, stream: Stream, messages: list[Inbound], now_ms: int) -> None:
+        if stream is Stream.ARRIVALS:
+            for start in range(0, len(messages), _SLICE):
+                await self._gateways.handle(messages[start : start + _SLICE], now_ms)
+        elif stream is Stream.CONTROL:
+            for inbound in messages:
+                await self._commands.handle(inbound, now_ms)
 
     async def _commit(self, started: float) -> None:
-        desk, loop = self._desk, asyncio.get_running_loop()
-        batch = desk.batch
+        state, batch = self._state, self._state.batch
+        changed = state.finish_batch()
         await self._shard.commit(batch)
-        desk.committed()
-        changed = dict.fromkeys(map(attrgetter("campaign"), batch.entries))
-        held = Counter([entry.campaign for entry in batch.entries if entry.kind == "held"])
-        machines = [desk.machines[name] for name in changed]
-        for machine in machines:
-            self._slow_steps.attend(machine, held[machine.standing.campaign])
-        self._monitor.committed(batch, machines, loop.time() - started)
-        if self._alarm:
-            self._alarm.cancel()
-        if (deadline_ms := desk.next_deadline_ms) is not None:
-            delay_s = min((deadline_ms - self._now_ms()) / 1000, _SLEEP_MAX_S)
-            self._alarm = loop.call_later(delay_s, self._shard.wake)
-
-
-def _read_arrival(inbound: Inbound) -> Arrival | RefusedError | None:
-    try:
-        return parse_arrival(inbound.payload) if inbound.stream is Stream.ARRIVALS else None
-    except RefusedError as refusal:
-        # A fresh one, whose traceback does not keep the parsed message alive for the whole batch.
-        return RefusedError(*refusal.args)
+        state.committed()
+        held = Counter([e.campaign for e in batch.events if isinstance(e, Held | DeliveryHeld)])
+        for machine in changed:
+            self._slow_steps.attend(machine, held[machine.name])
+        self._monitor.committed(batch, changed, asyncio.get_running_loop().time() - started)
+        self._timekeeper.set_alarm(self._now_ms())

@@ -8,11 +8,12 @@ from heapq import nlargest
 
 import structlog
 
+from streamauction.auction.events import Closed, DecisionEvent, Opened, StepFinished
 from streamauction.auction.machine import Machine
 from streamauction.brokers.interface import Batch
-from streamauction.errors import RefusedError
 from streamauction.mechanisms.registry import MECHANISMS
-from streamauction.service.desk import Desk
+from streamauction.messages.replies import ErrorReply
+from streamauction.service.shard_state import ShardState
 
 LATENCY_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0)
 # Between two reports of progress, so that a flood cannot fill the log.
@@ -24,7 +25,7 @@ log = structlog.get_logger()
 
 class Monitor:
     def __init__(self) -> None:
-        self.desks: list[Desk] = []
+        self.shards: list[ShardState] = []
         self.restores = 0
         self.accepted = 0
         self.rejected = 0
@@ -37,17 +38,17 @@ class Monitor:
 
     @property
     def machines(self) -> list[Machine]:
-        return [machine for desk in self.desks for machine in desk.machines.values()]
+        return [machine for shard in self.shards for machine in shard.machines.values()]
 
     def recent_machines(self) -> list[Machine]:
         """The open campaigns by name, and then those that closed last."""
         machines = self.machines
-        still_open = sorted((m for m in machines if m.bidding), key=lambda m: m.standing.campaign)
-        closed = (machine for machine in machines if not machine.bidding)
-        return still_open + nlargest(_CLOSED_SHOWN, closed, lambda m: m.standing.closed_ms or 0)
+        still_open = sorted((m for m in machines if m.state.bidding), key=lambda m: m.name)
+        closed = (machine for machine in machines if not machine.state.bidding)
+        return still_open + nlargest(_CLOSED_SHOWN, closed, lambda m: m.state.totals.closed_ms or 0)
 
-    def desk_of(self, campaign: str) -> Desk | None:
-        return next((desk for desk in self.desks if campaign in desk.machines), None)
+    def shard_of(self, campaign: str) -> ShardState | None:
+        return next((shard for shard in self.shards if campaign in shard.machines), None)
 
     @contextmanager
     def restoring(self) -> Iterator[None]:
@@ -58,24 +59,24 @@ class Monitor:
             self.restores -= 1
 
     @contextmanager
-    def watching(self, desk: Desk) -> Iterator[None]:
-        self.desks.append(desk)
-        fresh = {entry.campaign for entry in desk.batch.entries}
-        resumed = [m for name, m in desk.machines.items() if m.bidding and name not in fresh]
-        self._phases.update({machine: machine.phase for machine in resumed})
+    def watching(self, shard: ShardState) -> Iterator[None]:
+        self.shards.append(shard)
+        fresh = {event.campaign for event in shard.batch.events if isinstance(event, Opened)}
+        resumed = [m for name, m in shard.machines.items() if m.state.bidding and name not in fresh]
+        self._phases.update({machine: machine.state.phase for machine in resumed})
         for machine in resumed[:_LINES_OF_A_KIND_MAX]:
             _tell("campaign resumed", machine)
-        for name in sorted({machine.standing.mechanism for machine in resumed}):
+        for name in sorted({machine.state.outline.mechanism for machine in resumed}):
             _warn_if_untruthful(name)
         try:
             yield
         finally:
-            self.desks.remove(desk)
-            for machine in desk.machines.values():
+            self.shards.remove(shard)
+            for machine in shard.machines.values():
                 self._phases.pop(machine, None)
                 self._progressed.pop(machine, None)
 
-    def refused(self, refusal: RefusedError, gateway: str) -> None:
+    def refused(self, refusal: ErrorReply, gateway: str) -> None:
         self.errors[refusal.code] += 1
         self._refusals_since_report += 1
         if self._refusals_since_report <= _LINES_OF_A_KIND_MAX:
@@ -92,28 +93,29 @@ class Monitor:
         self.latency_counts[bisect_left(LATENCY_BUCKETS_S, duration_s)] += len(batch.handled)
         self.latency_sum_s += duration_s * len(batch.handled)
         closed = set()
-        for entry in batch.entries:
-            if entry.payment is not None:
-                self.accepted += 1
-            elif entry.seq is not None:
-                self.rejected += 1
-            elif entry.kind == "opened":
-                _warn_if_untruthful(entry.memo["mechanism"])
-            elif entry.kind == "closed":
-                closed.add(entry.campaign)
-            elif entry.kind == "built" and (notice := entry.notice):
-                log.warning(notice, campaign=entry.campaign)
+        for event in batch.events:
+            if isinstance(event, DecisionEvent):
+                if event.payment is None:
+                    self.rejected += 1
+                else:
+                    self.accepted += 1
+            elif isinstance(event, Opened):
+                _warn_if_untruthful(event.outline.mechanism)
+            elif isinstance(event, Closed):
+                closed.add(event.campaign)
+            elif isinstance(event, StepFinished) and (notice := event.built.get("notice")):
+                log.warning(notice, campaign=event.campaign)
         for machine in changed:
             self._progressed[machine] = None
-            if machine.standing.campaign in closed:
+            if machine.name in closed:
                 self._phases.pop(machine, None)
                 _tell("campaign closed", machine)
-            elif machine.bidding and self._phases.get(machine) != machine.phase:
+            elif machine.state.bidding and self._phases.get(machine) != machine.state.phase:
                 _tell("phase changed" if machine in self._phases else "campaign opened", machine)
-                self._phases[machine] = machine.phase
+                self._phases[machine] = machine.state.phase
 
     def report_progress(self) -> None:
-        progressed, self._progressed = [m for m in self._progressed if m.bidding], {}
+        progressed, self._progressed = [m for m in self._progressed if m.state.bidding], {}
         for machine in progressed[:_LINES_OF_A_KIND_MAX]:
             _tell("progress", machine)
         if len(progressed) > _LINES_OF_A_KIND_MAX:
@@ -124,7 +126,7 @@ class Monitor:
 
 
 def _tell(event: str, machine: Machine) -> None:
-    status = machine.status()
+    status = machine.state.status()
     log.info(
         event,
         campaign=status.campaign,

@@ -1,4 +1,4 @@
-"""Building a reference set or awarding sealed bids, off the loop, so other campaigns go on."""
+"""Building a reference set or settling sealed bids, off the loop, so other campaigns go on."""
 
 import asyncio
 from collections import Counter
@@ -7,7 +7,8 @@ from collections.abc import Callable
 import structlog
 
 from streamauction.auction.machine import Machine
-from streamauction.mechanisms.rule import Memo
+from streamauction.auction.phases import Phase
+from streamauction.mechanisms.rule import Built
 from streamauction.offload import in_background
 
 _THREADS_MAX = 4
@@ -22,7 +23,7 @@ class SlowSteps:
         self._wake = wake
         self._threads = asyncio.Semaphore(_THREADS_MAX)
         self._running: dict[Machine, asyncio.Task[None]] = {}
-        self._finished: list[tuple[Machine, Memo]] = []
+        self._finished: list[tuple[Machine, Built]] = []
         self._settling: dict[Machine, None] = {}
         self._held_meanwhile: Counter[Machine] = Counter()
 
@@ -32,11 +33,13 @@ class SlowSteps:
             self._held_meanwhile[machine] += newly_held
         elif step := machine.slow_step():
             self._running[machine] = asyncio.ensure_future(self._run(machine, step))
-        elif machine.undecided and machine.phase == "deciding":
+        elif (
+            (bidding := machine.state.bidding) and bidding.held and bidding.phase is Phase.DECIDING
+        ):
             self._settling[machine] = None
             self._wake()
 
-    def advance(self, count_max: int) -> None:
+    def advance(self, count_max: int, now_ms: int) -> None:
         """Adopt the results that have come, and decide some of the bids that waited for them."""
         for machine, built in self._finished:
             del self._running[machine]
@@ -47,11 +50,11 @@ class SlowSteps:
         for machine in list(self._settling):
             if count_max <= 0:
                 break
-            before = machine.undecided
+            before = machine.state.undecided
             del self._settling[machine]
-            if machine.settle(count_max):
+            if machine.release_held(count_max, now_ms):
                 self._settling[machine] = None  # At the back, so that each gets its turn.
-            count_max -= before - machine.undecided
+            count_max -= before - machine.state.undecided
         if self._settling:
             self._wake()
 
@@ -64,7 +67,7 @@ class SlowSteps:
         for task in self._running.values():
             task.cancel()
 
-    async def _run(self, machine: Machine, step: Callable[[], Memo]) -> None:
+    async def _run(self, machine: Machine, step: Callable[[], Built]) -> None:
         while True:
             try:
                 async with self._threads:
@@ -72,5 +75,5 @@ class SlowSteps:
                 return self._wake()
             except Exception:
                 # The bids are safe in the journal, and the other campaigns need not suffer.
-                log.exception("a slow step failed; retrying", campaign=machine.standing.campaign)
+                log.exception("a slow step failed; retrying", campaign=machine.name)
                 await asyncio.sleep(_RETRY_S)

@@ -56,13 +56,21 @@ class _Snapshot(Collector):
 
     def _levels(self) -> Iterator[Metric]:
         monitor = self._service.monitor
-        shards, machines = [desk.shard for desk in monitor.desks], monitor.machines
+        shards, machines = [state.shard for state in monitor.shards], monitor.machines
         for name, meaning, level in (
             ("ready", "1 when connected and restored.", int(self._service.ready)),
             ("backlog", "Messages known to wait.", sum(shard.backlog for shard in shards)),
-            ("held", "Stored bids that wait for a decision.", sum(m.undecided for m in machines)),
+            (
+                "held",
+                "Stored bids that wait for a decision.",
+                sum(m.state.undecided for m in machines),
+            ),
             ("unsent", "Durable messages not yet taken.", sum(shard.unsent for shard in shards)),
-            ("open_campaigns", "Campaigns not closed.", sum(bool(m.bidding) for m in machines)),
+            (
+                "open_campaigns",
+                "Campaigns not closed.",
+                sum(bool(m.state.bidding) for m in machines),
+            ),
         ):
             yield GaugeMetricFamily(f"streamauction_{name}", meaning, value=level)
         spend = GaugeMetricFamily(
@@ -70,7 +78,8 @@ class _Snapshot(Collector):
             "What a campaign owes its winners.",
             labels=["campaign", "currency"],
         )
-        for standing in (machine.standing for machine in monitor.recent_machines()):
-            amount = standing.spend / 10**standing.decimals
-            spend.add_metric([standing.campaign, standing.currency], amount)
+        for machine in monitor.recent_machines():
+            outline = machine.state.outline
+            amount = machine.state.totals.spend / 10**outline.decimals
+            spend.add_metric([outline.campaign, outline.currency], amount)
         yield spend

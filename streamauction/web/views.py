@@ -4,7 +4,7 @@ from typing import Any
 
 import h3
 
-from streamauction.auction.entries import Entry
+from streamauction.auction.events import Decided, DecisionEvent
 from streamauction.messages.moments import format_ms
 from streamauction.messages.money import format_minor
 from streamauction.offload import in_background
@@ -27,12 +27,12 @@ async def first_view(service: Service) -> dict[str, Any]:
 def overview(service: Service, chosen: str | None) -> dict[str, Any]:
     monitor = service.monitor
     machines = monitor.recent_machines()
-    if chosen is None or monitor.desk_of(chosen) is None:
-        chosen = machines[0].standing.campaign if machines else None
+    if chosen is None or monitor.shard_of(chosen) is None:
+        chosen = machines[0].name if machines else None
     listed = machines[:_CAMPAIGNS_MAX]
     return {
         "ready": service.ready,
-        "campaigns": [machine.status() for machine in listed],
+        "campaigns": [machine.state.status() for machine in listed],
         "unlisted": len(monitor.machines) - len(listed),
         "chosen": _details(service, chosen) if chosen else None,
     }
@@ -40,13 +40,13 @@ def overview(service: Service, chosen: str | None) -> dict[str, Any]:
 
 async def shapes(service: Service, campaign: str) -> dict[str, Any]:
     """Each task's outline as (latitude, longitude) corners, where tasks are map cells."""
-    desk = service.monitor.desk_of(campaign)
-    glimpse = desk.glimpses.get(campaign) if desk else None
-    if desk is None or glimpse is None or len(glimpse.task_names) > _MAP_CELLS_MAX:
+    shard = service.monitor.shard_of(campaign)
+    view = shard.views.get(campaign) if shard else None
+    if shard is None or view is None or len(view.task_names) > _MAP_CELLS_MAX:
         return {"outlines": None}
-    if desk.machines[campaign].standing.resolution is None:
+    if shard.machines[campaign].state.outline.resolution is None:
         return {"outlines": None}
-    return {"outlines": await in_background(lambda: list(map(_outline, glimpse.task_names)))}
+    return {"outlines": await in_background(lambda: list(map(_outline, view.task_names)))}
 
 
 def _outline(cell: str) -> list[tuple[float, float]]:
@@ -54,26 +54,26 @@ def _outline(cell: str) -> list[tuple[float, float]]:
 
 
 def _details(service: Service, name: str) -> dict[str, Any] | None:
-    desk = service.monitor.desk_of(name)
-    if desk is None:
+    shard = service.monitor.shard_of(name)
+    if shard is None:
         return None
-    machine, glimpse = desk.machines[name], desk.glimpses.get(name)
-    details: dict[str, Any] = {"status": machine.status(), "latest": [], "covered": None}
-    if glimpse:
-        decimals = machine.standing.decimals
-        details["latest"] = [_decision(entry, decimals) for entry in reversed(glimpse.latest)]
-        if len(glimpse.holders) <= _MAP_CELLS_MAX:
-            details["covered"] = "".join(["1" if count else "0" for count in glimpse.holders])
+    machine, view = shard.machines[name], shard.views.get(name)
+    details: dict[str, Any] = {"status": machine.state.status(), "latest": [], "covered": None}
+    if view:
+        decimals = machine.state.outline.decimals
+        details["latest"] = [_decision(event, decimals) for event in reversed(view.latest)]
+        if len(view.task_names) <= _MAP_CELLS_MAX:
+            details["covered"] = "".join(["1" if done else "0" for done in view.delivered()])
     return details
 
 
-def _decision(entry: Entry, decimals: int) -> dict[str, Any]:
+def _decision(event: DecisionEvent, decimals: int) -> dict[str, Any]:
     return {
-        "seq": entry.seq,
-        "time": format_ms(entry.time_ms),
-        "user": entry.user,
-        "phase": entry.phase,
-        "bid": format_minor(entry.bid, decimals),
-        "payment": None if entry.payment is None else format_minor(entry.payment, decimals),
-        "tasks": entry.tasks if len(entry.tasks) <= _MAP_CELLS_MAX // 50 else (),
+        "seq": event.seq,
+        "time": format_ms(event.time_ms),
+        "user": event.bid.user,
+        "phase": event.phase if isinstance(event, Decided) else "deciding",
+        "bid": format_minor(event.bid.amount, decimals),
+        "payment": None if event.payment is None else format_minor(event.payment, decimals),
+        "tasks": event.bid.tasks if len(event.bid.tasks) <= _MAP_CELLS_MAX // 50 else (),
     }

@@ -56,16 +56,16 @@ def test_payments_equal_the_state_machines(mechanism, terms):
     run, entries = OfflineRun(campaign), []
     for arrival in untidy_arrivals():
         with suppress(RefusedError):
-            entries += run.submit(arrival)
+            entries += run.feed(arrival)
     entries += run.close()
-    paid = {entry.user: entry.payment for entry in entries if entry.payment is not None}
+    paid = {e.bid.user: e.payment for e in entries if getattr(e, "payment", None) is not None}
 
     trace = admitted(campaign)
-    outcome, standing = outcome_of(trace, mechanism), run.machine.standing
+    outcome, totals = outcome_of(trace, mechanism), run.state.totals
     assert paid
     assert {trace.offers[winner].user: p for winner, p in outcome.payments.items()} == paid
-    assert outcome.utility == standing.value - standing.spend
-    assert outcome.tasks_covered == standing.tasks_covered
+    assert outcome.utility == totals.value - totals.spend
+    assert outcome.tasks_covered == totals.tasks_covered
 
 
 @pytest.mark.parametrize("mechanism", MECHANISMS)

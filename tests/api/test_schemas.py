@@ -7,8 +7,8 @@ import pytest
 from streamauction import Arrival, Campaign, RefusedError
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.messages.control import Command, Resend
+from streamauction.messages.encoding import ReplyEncoder
 from streamauction.messages.parsing import parse
-from streamauction.messages.replies import DecisionEncoder
 from tests.api.published import validator_of
 
 TERMS = {"campaign": "c", "currency": "EUR", "decimals": 2, "observe": 1, "tasks": {"a": "1"}}
@@ -59,8 +59,9 @@ def test_they_agree_on_what_each_mechanism_needs(mechanism):
 
 
 def test_a_decision_has_a_decimal_string_exactly_when_it_is_accepted():
-    encoder, validator = DecisionEncoder("c", "EUR", 2), validator_of("decision")
-    won, lost = (json.loads(encoder.encode(1, "u", payment, False)) for payment in (310, None))
+    encoder, validator = ReplyEncoder("c", "EUR", 2), validator_of("decision")
+    won = json.loads(encoder.decision(1, "u", None, 310, "selected"))
+    lost = json.loads(encoder.decision(1, "u", None, None, "not_selected"))
     assert all(map(validator.is_valid, [won, lost, won | {"added_later": 1}]))
     impossible = [won | {"payment": payment} for payment in (3.1, None, "-1", "1e2")]
     impossible += [lost | {"payment": "3.10"}, lost | {"reason": "selected"}, won | {"seq": 0}]

@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 from streamauction import Arrival, Campaign
 from streamauction.auction.machine import Machine
+from streamauction.auction.state import CampaignState
 from streamauction.books.verification import verify
+from streamauction.journal.codec import encode_snapshot
 from streamauction.journal.store import Journal
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.messages.moments import from_ms
@@ -36,11 +38,11 @@ def play(terms, bids, restarts=(), stalls=()):
     """Returns each payment in order. During a stall, a slow step does not finish."""
     with closing(Journal.scratch()) as journal:
 
-        def emit(entry):
-            journal.append([entry])
+        def emit(event):
+            journal.append([event])
 
-        machine = Machine.prepare(terms, emit)
-        machine.open(terms.encode(), 0)
+        machine = Machine(CampaignState.prepare(terms), emit)
+        machine.open(0)
         for now_ms in range(len(bids) + 1):
             if now_ms < len(bids):
                 bid, tasks = bids[now_ms]
@@ -50,18 +52,20 @@ def play(terms, bids, restarts=(), stalls=()):
             else:
                 machine.close(now_ms)
             if now_ms in restarts:
-                first, *later = journal.recovery("c")
-                machine = Machine.resume(first, emit)
-                for entry in later:
-                    machine.fold(entry)
+                origin, later = journal.recovery("c")
+                machine = Machine(CampaignState.restore(origin), emit)
+                for event in later:
+                    machine.state.replay(event)
+            elif now_ms % 3 == 0 and (snapshot := machine.state.snapshot()):
+                journal.keep_snapshots({"c": encode_snapshot(snapshot)})
             if now_ms not in stalls or now_ms == len(bids):
                 if step := machine.slow_step():
                     machine.adopt(step())
-                machine.settle(2 if now_ms < len(bids) else len(bids))
-        assert verify(journal, "c").spend == machine.status().spend
-        decided = [entry for entry in journal.entries("c") if entry.seq]
-    assert [entry.seq for entry in decided] == list(range(1, len(bids) + 1))
-    return [entry.payment for entry in decided]
+                machine.release_held(2 if now_ms < len(bids) else len(bids), now_ms)
+        assert verify(journal, "c").spend == machine.state.status().spend
+        decided = list(journal.decisions("c"))
+    assert [event.seq for event in decided] == list(range(1, len(bids) + 1))
+    return [event.payment for event in decided]
 
 
 @pytest.mark.parametrize("mechanism", ONLINE)
@@ -103,7 +107,10 @@ def test_seq_survives_an_event_that_follows_rejections_which_leave_no_trace():
 
 @pytest.mark.parametrize("mechanism", ONLINE)
 def test_a_closed_campaign_frees_its_rule_and_its_tasks(mechanism):
-    machine = Machine.prepare(campaign(mechanism, observe=1), lambda entry: None)
-    held = [weakref.ref(machine.bidding.rule), weakref.ref(machine.bidding.market)]
+    machine = Machine(
+        CampaignState.prepare(campaign(mechanism, observe=1, closes_at=from_ms(9))),
+        lambda event: None,
+    )
+    held = [weakref.ref(machine.state.bidding.rule), weakref.ref(machine.state.bidding.market)]
     machine.close(0)
     assert [reference() for reference in held] == [None, None]

@@ -3,6 +3,7 @@ import io
 import json
 
 import pytest
+from msgspec.structs import replace
 
 from tests.support.commands import invoke
 from tests.support.journals import write_journal
@@ -78,14 +79,17 @@ def test_verify_confirms_an_honest_journal(tmp_path, mechanism):
 
 
 FORGERIES = {
-    "has payment 4.00": lambda e: e._replace(body=e.body.replace(b"3.00", b"4.00")),
-    "booked otherwise": lambda e: e._replace(payment=400),
-    "has accepted True": lambda e: e._replace(bid=900),
+    "has payment 4.00": lambda e: replace(e, body=e.body.replace("3.00", "4.00")),
+    "booked otherwise": lambda e: replace(e, payment=400),
+    "has accepted True": lambda e: replace(e, bid=replace(e.bid, amount=900)),
     "is missing": lambda e: None,
 }
 
 
 @pytest.mark.parametrize("words", FORGERIES)
 def test_verify_finds_a_forged_entry(tmp_path, words):
-    write_journal(tmp_path, BIDS, lambda e: FORGERIES[words](e) if e.user == "cy" else e, **TERMS)
+    def forge(event):
+        return FORGERIES[words](event) if getattr(event, "seq", None) == 4 else event
+
+    write_journal(tmp_path, BIDS, forge, **TERMS)
     assert words in invoke("verify", "--data", tmp_path, status=1).stdout

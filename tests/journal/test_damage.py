@@ -2,8 +2,10 @@ import sqlite3
 from contextlib import closing
 
 import pytest
+from msgspec.structs import replace
 
 from streamauction import StreamAuctionError
+from streamauction.auction.bids import BidKey
 from streamauction.journal.store import Journal
 from tests.support.journals import write_journal
 
@@ -25,7 +27,7 @@ def test_damage_is_named_and_never_taken_for_a_fresh_start(tmp_path, damage):
         pytest.raises(StreamAuctionError, match="is damaged"),
         closing(Journal.durable(tmp_path)) as journal,
     ):
-        list(journal.entries("c"))
+        list(journal.events("c"))
 
 
 def test_a_log_without_its_file_is_damage(tmp_path):
@@ -46,7 +48,7 @@ def test_the_file_is_synced_and_refuses_a_second_decision(tmp_path):
         assert list(journal.rows("PRAGMA journal_mode")) == [("wal",)]
         assert list(journal.rows("PRAGMA synchronous")) == [(2,)]
         with pytest.raises(StreamAuctionError, match="UNIQUE"):
-            journal.append([journal.bid_of("c", "u1")._replace(number=999, seq=999)])
+            journal.append([replace(journal.events_of_user("c", "u1")[0], number=999, seq=999)])
 
 
 @pytest.mark.parametrize("mechanism", ["online-smart", "m-sensing"])
@@ -55,7 +57,11 @@ def test_pages_of_decisions_and_bidders_are_found(tmp_path, mechanism):
     with closing(
         Journal.durable(write_journal(tmp_path, bids, mechanism=mechanism, observe=9))
     ) as j:
-        for first, expected in ((1, range(1, 21)), (290, range(290, 302)), (302, [])):
-            assert [entry.seq for entry in j.decisions("c", first, 20, 301)] == list(expected)
-        known = [("c", user) for user, _, _ in bids]
-        assert j.bidders_among([*known, ("c", "u1\x00"), ("d", "u1")]) == set(known)
+        for after in (0, 1, 9, 289, 300, 301, 999):
+            assert [event.seq for event in j.decisions("c", after)] == list(range(after + 1, 302))
+        known = [BidKey("c", user) for user, _, _ in bids]
+        unknown = [BidKey("c", "u1\x00"), BidKey("d", "u1"), BidKey("c", "u1", "trip")]
+        found = j.recall(known + unknown)
+        assert {key: event.seq for key, event in found.items()} == dict(
+            zip(known, range(1, 302), strict=True)
+        )

@@ -8,14 +8,13 @@ import shutil
 
 import pytest
 
-from streamauction.journal.codec import FORMAT_VERSION
 from tests.support.commands import invoke
 from tests.support.rig import Rig
 from tests.support.service import json_lines
 from tests.support.shared import ROOT
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", [1])
 async def test_it_opens_whole_and_goes_on(tmp_path, mosquitto, version):
     fixture, rig = ROOT / f"tests/fixtures/sqlite-{version}", Rig(tmp_path, mosquitto.url)
     rig.service.data.mkdir()

@@ -4,10 +4,10 @@ import random
 
 import pytest
 
-from streamauction.auction.entries import Entry
+from streamauction.auction.events import ObservationEnded
 from streamauction.brokers.kafka import mover
 from streamauction.brokers.kafka.stored import Assembler, joined, journal_drafts
-from streamauction.journal.codec import decode_entry, encode_entry
+from streamauction.journal.codec import decode_event, encode_event
 from streamauction.journal.store import Journal
 
 
@@ -21,12 +21,12 @@ def test_open_campaigns_stay_whole_after_their_start_and_dead_history_is_bounded
     def transact(name=None):
         first_offset = len(topic)
         for pieces in moving.step(journal).values():
-            topic.extend(map(decode_entry, pieces))
+            topic.extend(map(decode_event, pieces))
         if name:
             counts[name] = counts.get(name, 0) + 1
-            topic.append(entry := Entry(name, counts[name], "observed", 0))
+            topic.append(entry := ObservationEnded(name, counts[name], 0))
             starts.setdefault(name, first_offset)
-            moving.count(name, len(encode_entry(entry)), live=True)
+            moving.count(name, len(encode_event(entry)), live=True)
             journal.append([entry])
         starts.update(moving.written(first_offset))
 

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass, replace
 from random import Random
 
+from benchmarks.buyer import BudgetedTerms, Buyer
 from streamauction.mechanisms.registry import MECHANISMS
-from streamauction.mechanisms.rule import Bid, Terms
+from streamauction.mechanisms.rule import Bid
 from streamauction.mechanisms.valuation import CappedSums, Group, SetFunction, Sums
 from tests.mechanisms.literal import Literal
 
@@ -15,7 +16,7 @@ KINDS = [*DIMINISHING, "arbitrary"]
 
 @dataclass(frozen=True)
 class Case:
-    terms: Terms
+    terms: BudgetedTerms
     bids: list
     value: object
     """The valuation again, as a plain function that shares no code with the product."""
@@ -47,7 +48,7 @@ def case(seed, kind, users_max=16, tasks_max=12, unit=1):
         amount = random.randint(0, 1 + highest * size // cheapness) * unit
         bids.append(Bid(tuple(sorted(random.sample(range(task_count), size))), amount))
     observe = random.randint(0, len(bids) // 2)
-    return Case(Terms(valuation, len(bids), observe), bids, value)
+    return Case(BudgetedTerms(valuation, len(bids), observe), bids, value)
 
 
 def _valuation(random, kind, values):
@@ -82,18 +83,12 @@ def _valuation(random, kind, values):
     return SetFunction(len(values), function), function
 
 
-def verdicts(rule, bids, budget=None):
-    """Drive an online rule as its callers do. Yields each verdict, and each result of `build`."""
+def verdicts(buyer, bids):
+    """Drive an online rule as the machine does. Yields each verdict, and each result of `build`."""
     for bid in bids:
-        if rule.phase == "closed":
+        if buyer.rule.full:
             return
-        verdict = rule.decide(bid, budget, None)
-        if budget is not None:
-            budget -= verdict.payment or 0
-        built = rule.build() if rule.phase == "building" else None
-        if built is not None:
-            rule.adopt(built)
-        yield verdict, built
+        yield buyer.decide(bid), buyer.build_if_due()
 
 
 def payments(name, terms, bids):
@@ -102,7 +97,7 @@ def payments(name, terms, bids):
         award = mechanism.sealed_rule()(terms.valuation, bids)
         assert (award.rule, award.notice) == (name, None)
         return award.payments
-    decided = verdicts(mechanism.online_rule(terms), bids, terms.budget)
+    decided = verdicts(Buyer(name, terms), bids)
     return {user: v.payment for user, (v, _) in enumerate(decided) if v.payment is not None}
 
 

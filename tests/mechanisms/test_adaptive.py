@@ -9,10 +9,10 @@ from random import Random
 
 import pytest
 
+from benchmarks.buyer import BudgetedTerms, Buyer
 from benchmarks.markets import taxis
-from streamauction.mechanisms.adaptive import Adaptive
 from streamauction.mechanisms.adaptive import history as history_module
-from streamauction.mechanisms.rule import Bid, Terms
+from streamauction.mechanisms.rule import Bid
 from streamauction.mechanisms.valuation import Sums
 from tests.mechanisms.cases import KINDS, case, some_budget, verdicts
 
@@ -29,16 +29,16 @@ def markets(count):
 
 
 def decided(market):
-    rule = Adaptive(market.terms)
-    return [verdict for verdict, _ in verdicts(rule, market.bids, market.terms.budget)]
+    rule = Buyer("adaptive", market.terms)
+    return [verdict for verdict, _ in verdicts(rule, market.bids)]
 
 
 def restored(market, earlier):
-    """A rule that has been through the journal, and the budget that is left."""
-    rule, budget = Adaptive(market.terms), market.terms.budget
+    """A rule that has been through the journal."""
+    rule = Buyer("adaptive", market.terms)
     for bid, verdict in zip(market.bids, earlier, strict=False):
         rule.restore(bid, verdict.payment, json.loads(json.dumps(verdict.memo)))
-    return rule, None if budget is None else budget - sum(v.payment or 0 for v in earlier)
+    return rule
 
 
 def test_the_price_ignores_the_users_own_bid_and_alone_decides():
@@ -47,8 +47,8 @@ def test_the_price_ignores_the_users_own_bid_and_alone_decides():
         for user, (tasks, cost) in enumerate(market.bids):
             price = honest[user].price
             for amount in {0, cost + 1, price or 0, (price or 0) + 1, 10**15}:
-                rule, budget_left = restored(market, honest[:user])
-                verdict = rule.decide(Bid(tasks, amount), budget_left, None)
+                rule = restored(market, honest[:user])
+                verdict = rule.decide(Bid(tasks, amount))
                 wins = price is not None and amount <= price
                 assert (verdict.price, verdict.payment) == (price, price if wins else None)
 
@@ -71,8 +71,8 @@ def test_a_restart_at_any_point_changes_no_later_verdict():
     for market in markets(8):
         whole = decided(market)
         for cut in range(len(whole)):
-            rule, budget_left = restored(market, whole[:cut])
-            assert [v for v, _ in verdicts(rule, market.bids[cut:], budget_left)] == whole[cut:]
+            rule = restored(market, whole[:cut])
+            assert [v for v, _ in verdicts(rule, market.bids[cut:])] == whole[cut:]
 
 
 def stream(count, task_count=400):
@@ -84,32 +84,32 @@ def stream(count, task_count=400):
 
 
 def test_restoring_a_long_campaign_surveys_nothing_and_changes_nothing(monkeypatch):
-    bids, terms = stream(3000), Terms(Sums([300] * 400))
-    live, again = Adaptive(terms), Adaptive(terms)
-    whole = [live.decide(bid, None, n / len(bids)) for n, bid in enumerate(bids)]
+    bids, terms = stream(3000), BudgetedTerms(Sums([300] * 400))
+    live, again = Buyer("adaptive", terms), Buyer("adaptive", terms)
+    whole = [live.decide(bid, n / len(bids)) for n, bid in enumerate(bids)]
     with monkeypatch.context() as patch:
         patch.setattr(history_module, "fit_costs", None)
         for bid, verdict in zip(bids[:2000], whole, strict=False):
             again.restore(bid, verdict.payment, verdict.memo)
-    assert [again.decide(bids[n], None, n / len(bids)) for n in range(2000, 3000)] == whole[2000:]
+    assert [again.decide(bids[n], n / len(bids)) for n in range(2000, 3000)] == whole[2000:]
     assert any(verdict.payment for verdict in whole[2000:])
 
 
 def test_a_pickled_copy_decides_alike_as_the_audit_needs():
-    rule = Adaptive(Terms(Sums([300] * 400), 40))
+    rule = Buyer("adaptive", BudgetedTerms(Sums([300] * 400), 40))
     for bid in stream(40):
         twin = pickle.loads(pickle.dumps(rule))
-        assert twin.decide(bid, None, None) == rule.decide(bid, None, None)
+        assert twin.decide(bid) == rule.decide(bid)
 
 
 def test_memory_does_not_grow_with_the_arrivals():
     bids, held = stream(1500), []
     tracemalloc.start()
     try:
-        rule = Adaptive(Terms(Sums([300] * 400), 10**6))
+        rule = Buyer("adaptive", BudgetedTerms(Sums([300] * 400), 10**6))
         for _ in range(8):
             for bid in bids:
-                rule.decide(bid, None, None)
+                rule.decide(bid)
             held.append(tracemalloc.get_traced_memory()[0])
     finally:
         tracemalloc.stop()
@@ -120,11 +120,11 @@ def test_memory_does_not_grow_with_the_arrivals():
 @pytest.mark.parametrize("amounts", [[0], [10**15], [0, 10**15], [1, 1, 1, 10**15]])
 @pytest.mark.parametrize("value", [1, 10**15])
 def test_extreme_amounts_and_times_give_a_price_within_the_worth(value, amounts, elapsed):
-    rule = Adaptive(Terms(Sums([value, 0] * 20), budget=10**15))
+    rule = Buyer("adaptive", BudgetedTerms(Sums([value, 0] * 20), budget=10**15))
     for n in range(20):
-        assert rule.decide(Bid((), 0), 10**15, elapsed).price is None
+        assert rule.decide(Bid((), 0), elapsed).price is None
         bid = Bid((2 * n, 2 * n + 1), amounts[n % len(amounts)])
-        assert 0 <= rule.decide(bid, 10**15, elapsed).price <= value
+        assert 0 <= rule.decide(bid, elapsed).price <= value
 
 
 def test_observe_is_ignored():
@@ -138,7 +138,7 @@ def test_prices_are_the_same_on_every_machine():
     """`verify` decides a journal again, so a change here makes earlier campaigns fail it."""
     market, digest = taxis(0), hashlib.sha256()
     for budget in (None, 5000):
-        terms = Terms(Sums(market.values), len(market.bids), budget=budget)
-        for verdict, _ in verdicts(Adaptive(terms), market.bids, budget):
+        terms = BudgetedTerms(Sums(market.values), len(market.bids), budget=budget)
+        for verdict, _ in verdicts(Buyer("adaptive", terms), market.bids):
             digest.update(f"{verdict.price} ".encode())
     assert digest.hexdigest()[:16] == "b1576cb6080e61a5"

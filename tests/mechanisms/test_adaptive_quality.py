@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pytest
 
+from benchmarks.buyer import Buyer
 from benchmarks.markets import KINDS, misjudged, set_cover, taxis, uniform
 from benchmarks.quality import MUST_REACH, TROUBLES, outcome, read_markets, share
-from streamauction.mechanisms.adaptive import Adaptive
 from streamauction.mechanisms.rule import Bid, Terms
 from streamauction.mechanisms.valuation import Sums
 from tests.support.shared import shared_path
@@ -51,9 +51,13 @@ def test_a_budget_is_spent_though_most_tasks_are_never_offered():
 
 def test_a_deadline_serves_as_well_as_a_count():
     market = set_cover(0)
-    rule, coverage, spent = Adaptive(Terms(Sums(market.values))), Sums(market.values).coverage(), 0
+    rule, coverage, spent = (
+        Buyer("adaptive", Terms(Sums(market.values))),
+        Sums(market.values).coverage(),
+        0,
+    )
     for n, bid in enumerate(market.bids):
-        payment = rule.decide(bid, None, n / len(market.bids)).payment
+        payment = rule.decide(bid, n / len(market.bids)).payment
         if payment is not None:
             coverage.add(bid.tasks)
             spent += payment
@@ -65,8 +69,8 @@ def test_where_all_ask_one_fee_it_pays_that_fee_and_covers_the_tasks(fee):
     market = uniform(0)
     market = replace(market, bids=[Bid(bid.tasks, fee) for bid in market.bids])
     assert sum(outcome("adaptive", market)) > 0.95 * sum(market.values)
-    rule = Adaptive(Terms(Sums(market.values), market.expected_arrivals))
-    payments = [rule.decide(bid, None, None).payment for bid in market.bids]
+    rule = Buyer("adaptive", Terms(Sums(market.values), market.expected_arrivals))
+    payments = [rule.decide(bid).payment for bid in market.bids]
     assert set(payments[20:]) == {None, fee}
 
 

@@ -3,8 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from streamauction.mechanisms.online_smart import OnlineSmart
-from streamauction.mechanisms.registry import MECHANISMS
+from benchmarks.buyer import Buyer
 from streamauction.mechanisms.rule import Bid, Terms
 from streamauction.mechanisms.valuation import Sums
 from tests.mechanisms.cases import KINDS, case, some_budget, verdicts
@@ -13,11 +12,17 @@ CHEAP, DEAR = Bid((0,), 4), Bid((0,), 10)
 
 
 def rule_for(**terms):
-    return OnlineSmart(Terms(Sums([10, 10, 10]), **terms))
+    return Buyer("online-smart", Terms(Sums([10, 10, 10]), **terms))
 
 
-def phases_after(rule, bids):
-    return [(rule.decide(bid, None, None), rule.phase)[1] for bid in bids]
+def phase_of(rule):
+    if rule.observing:
+        return "building" if rule.seen_enough else "observing"
+    return "closed" if rule.full else "deciding"
+
+
+def phases_after(buyer, bids):
+    return [(buyer.decide(bid), phase_of(buyer.rule))[1] for bid in bids]
 
 
 def test_observe_counts_only_users_worth_more_than_they_ask():
@@ -32,21 +37,19 @@ def test_a_third_of_the_expected_arrivals_counts_everyone():
 def test_a_deadline_replaces_the_third():
     rule = rule_for(expected_arrivals=3, timed_observation=True)
     assert phases_after(rule, [CHEAP] * 5) == ["observing"] * 5
-    rule.end_observation()
-    assert (rule.phase, rule.build()) == ("building", {"reference": [0]})
+    assert rule.rule.build() == {"reference": [0]}
 
 
 def test_observe_may_come_before_the_deadline():
     rule = rule_for(observe=1, timed_observation=True)
     assert phases_after(rule, [CHEAP]) == ["building"]
-    rule.adopt(rule.build())
-    rule.end_observation()
-    assert rule.phase == "deciding"
+    rule.build_if_due()
+    assert phase_of(rule.rule) == "deciding"
 
 
 @pytest.mark.parametrize("terms", [{"observe": 0}, {"expected_arrivals": 2}])
 def test_observing_nobody_decides_at_once(terms):
-    assert rule_for(**terms).decide(CHEAP, None, None)[:3] == (10, 10, "add")
+    assert rule_for(**terms).decide(CHEAP)[:3] == (10, 10, "add")
 
 
 def test_terms_must_say_how_long_to_observe():
@@ -61,22 +64,22 @@ def test_it_closes_with_as_many_winners_as_tasks():
 
 def test_a_rejection_names_its_price_and_leaves_no_memo():
     rule = rule_for(observe=1)
-    rule.decide(CHEAP, None, None)
-    rule.adopt(rule.build())
+    rule.decide(CHEAP)
+    rule.build_if_due()
     # Paid its whole worth, the lone observed user would not be a winner of `smart`.
-    assert rule.decide(DEAR, None, None) == (None, 10, "not counted", None)
-    assert rule.decide(CHEAP, 3, None) == (None, 3, "over budget", None)
-    assert rule.decide(Bid((0, 1), 4), 7, None) == (7, 7, "add", {"left": []})
-    assert rule.decide(Bid((0, 2), 12), None, None) == (None, 10, "over price", None)
-    assert rule.decide(CHEAP, None, None) == (None, None, "over price", None)
+    assert rule.decide(DEAR)[:4] == (None, 10, "not counted", None)
+    assert rule.decide(CHEAP, cap=3)[:4] == (None, 3, "over budget", None)
+    assert rule.decide(Bid((0, 1), 4), cap=7)[:4] == (7, 7, "add", {"left": []})
+    assert rule.decide(Bid((0, 2), 12))[:4] == (None, 10, "over price", None)
+    assert rule.decide(CHEAP)[:4] == (None, None, "over price", None)
 
 
 def test_restore_follows_the_record_even_where_it_would_decide_otherwise():
     rule = rule_for(observe=1)
     rule.restore(CHEAP, None, "observed")
-    rule.adopt({"reference": [0]})
+    rule.rule.adopt({"reference": [0]})
     rule.restore(Bid((1,), 99), 100, {"left": [0]})
-    assert rule.decide(Bid((0, 1), 1), None, None)[:3] == (10, 10, "add")
+    assert rule.decide(Bid((0, 1), 1))[:3] == (10, 10, "add")
 
 
 @pytest.mark.parametrize("name", ["online-smart", "online-smart-paper", "half-marginal"])
@@ -86,15 +89,13 @@ def test_a_restart_at_any_point_changes_nothing(name, kind):
         market = case(seed, kind)
         terms = replace(market.terms, observe=None) if seed % 2 else market.terms
         budget = some_budget(seed, market) if seed % 3 == 0 else None
-        whole = list(verdicts(MECHANISMS[name].online_rule(terms), market.bids, budget))
+        terms = replace(terms, budget=budget)
+        whole = list(verdicts(Buyer(name, terms), market.bids))
         for stop in range(len(whole)):
-            rule, left = MECHANISMS[name].online_rule(terms), budget
+            buyer = Buyer(name, terms)
             for bid, stored in zip(market.bids, json.loads(json.dumps(whole[:stop])), strict=False):
-                (payment, _, _, memo), built = stored
-                if memo is not None:
-                    rule.restore(bid, payment, memo)
+                (payment, _, _, memo, _), built = stored
+                buyer.restore(bid, payment, memo)
                 if built is not None:
-                    rule.adopt(built)
-                if left is not None:
-                    left -= payment or 0
-            assert list(verdicts(rule, market.bids[stop:], left)) == whole[stop:], (seed, stop)
+                    buyer.rule.adopt(built)
+            assert list(verdicts(buyer, market.bids[stop:])) == whole[stop:], (seed, stop)

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamauction import Arrival, Decision, RefusedError
+from streamauction.messages.encoding import ReplyEncoder
 from streamauction.messages.money import format_minor, to_minor
-from streamauction.messages.parsing import parse, parse_arrival
-from streamauction.messages.replies import DecisionEncoder
+from streamauction.messages.parsing import parse, parse_gateway_message
 
 names = st.text(min_size=1, max_size=20).filter(lambda text: text.strip())
 json_values = st.recursive(
@@ -39,7 +39,7 @@ GOOD = {"campaign": "c", "user": "u", "bid": "1", "tasks": []}
 )
 def test_a_bid_is_read_exactly_and_rounded_up(spelling, minor):
     payload = f'{{"campaign":"c","user":"u","bid":{spelling},"tasks":[]}}'.encode()
-    assert to_minor(parse_arrival(payload).bid, 2) == minor
+    assert to_minor(parse_gateway_message(payload).bid, 2) == minor
 
 
 @given(st.decimals(0, 10**6, places=12), st.integers(0, 9))
@@ -60,20 +60,20 @@ def outcome(parser, payload):
 @given(st.dictionaries(st.sampled_from([*GOOD, "route", "time", "other"]), json_values, max_size=2))
 def test_the_quick_parser_and_the_exact_one_agree(changes):
     payload = json.dumps(GOOD | changes).encode()
-    assert outcome(parse_arrival, payload) == outcome(lambda p: parse(Arrival, p), payload)
+    assert outcome(parse_gateway_message, payload) == outcome(lambda p: parse(Arrival, p), payload)
 
 
 @given(st.integers(0, 40), st.binary(max_size=4))
 def test_a_mangled_message_is_refused_or_survives_a_round_trip(at, noise):
     payload = json.dumps(GOOD).encode()
     with suppress(RefusedError):
-        arrival = parse_arrival(payload[:at] + noise + payload[at:])
-        assert parse_arrival(arrival.encode()) == arrival
+        arrival = parse_gateway_message(payload[:at] + noise + payload[at:])
+        assert parse_gateway_message(arrival.encode()) == arrival
 
 
 @given(names, names, st.none() | st.integers(0, 10**15), st.integers(0, 9))
 def test_the_quick_encoder_writes_what_the_model_would(campaign, user, payment, decimals):
-    body = DecisionEncoder(campaign, "EUR", decimals).encode(7, user, payment, closed=False)
+    body = ReplyEncoder(campaign, "EUR", decimals).decision(7, user, None, payment, "x").encode()
     decision = Decision.model_validate_json(body)
     assert decision.encode() == body
     assert (decision.campaign, decision.user) == (campaign, user)

@@ -52,7 +52,7 @@ async def test_ending_in_the_middle_of_a_flood_loses_nothing_even_with_no_retry(
         sending = asyncio.ensure_future(wire.send(*crowd(name, 8000)))
         first = await wire.next()
         assert await asyncio.to_thread(getattr(rig.service, ending)) in (None, 0)
-        assert stored(rig, "SELECT max(seq) FROM entries") < 8000
+        assert stored(rig, "SELECT max(seq) FROM events") < 8000
         await sending
         await asyncio.to_thread(rig.service.start)
         wire.put_back(first)
@@ -68,7 +68,7 @@ async def test_a_kill_while_the_reference_set_is_built_changes_no_decision(rig):
         while '"phase": "building"' not in rig.service.log:
             await asyncio.sleep(0.002)
         rig.service.kill()
-        assert stored(rig, "SELECT count(*) FROM entries WHERE kind = 'built'") == 0
+        assert stored(rig, "SELECT count(*) FROM events WHERE kind = 'built'") == 0
         await sending
         await asyncio.to_thread(rig.service.start)
         decisions = await decisions_heard(wire, 6000)
@@ -190,7 +190,7 @@ async def test_a_retained_arrival_is_decided_once(rig, mosquitto):
             rig.service.stop()
             await asyncio.to_thread(rig.service.start)
             assert await wire.next() == first
-    assert stored(rig, "SELECT count(seq) FROM entries") == 1
+    assert stored(rig, "SELECT count(seq) FROM events") == 1
 
 
 async def test_a_full_disk_stops_it_with_nothing_undecided_acknowledged(rig):
@@ -199,7 +199,7 @@ async def test_a_full_disk_stops_it_with_nothing_undecided_acknowledged(rig):
     async with rig.wire() as wire:
         await wire.send(*crowd(name, 4000))
         assert "is the disk full" in await asyncio.to_thread(rig.service.failure)
-        assert stored(rig, "SELECT count(seq) FROM entries") < 4000
+        assert stored(rig, "SELECT count(seq) FROM events") < 4000
         await asyncio.to_thread(rig.service.start)
         assert len(await decisions_heard(wire, 4000)) == 4000
 

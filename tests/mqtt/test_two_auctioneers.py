@@ -41,7 +41,7 @@ def refusal_of(service):
 
 def entries_in(service):
     with closing(sqlite3.connect(service.data / "journal.sqlite")) as database:
-        return database.execute("SELECT count(*) FROM entries").fetchone()[0]
+        return database.execute("SELECT count(*) FROM events").fetchone()[0]
 
 
 def mosquitto_tool(name, rig, *arguments):

@@ -7,6 +7,7 @@ from decimal import Decimal
 
 from streamauction import Arrival, Campaign
 from streamauction.auction.machine import Machine
+from streamauction.auction.state import CampaignState
 from streamauction.journal.store import Journal
 from tests.support.commands import invoke
 
@@ -20,8 +21,8 @@ def add_campaign(folder, name, wins, **terms):
     values = {f"t{n}": 2 * Decimal(amount or 1) or unit for n, (_, amount) in enumerate(wins)}
     terms = {"currency": "EUR", "mechanism": "half-marginal", "tasks": values} | terms
     campaign, entries = Campaign(campaign=name, **terms), []
-    machine = Machine.prepare(campaign, entries.append)
-    machine.open(campaign.encode(), 0)
+    machine = Machine(CampaignState.prepare(campaign), entries.append)
+    machine.open(0)
     for (user, amount), task in zip(wins, values, strict=True):
         arrival = Arrival(campaign=name, user=user, bid=0 if amount else 9, tasks=[task])
         machine.submit(arrival, "gateway", 0, None)

@@ -2,6 +2,8 @@
 
 import json
 
+from streamauction.auction.events import BidEvent, Closed, DecisionEvent
+
 
 class Invariants:
     """Breaches are listed, not raised, so that no code under test can swallow one."""
@@ -18,17 +20,16 @@ class Invariants:
         if not holds:
             self.breaches.append(breach)
 
-    def committed(self, entries):
-        for entry in entries:
-            key = entry.campaign, entry.user
-            if entry.user is not None:
-                self.bidders.add(key)
-            if entry.kind == "closed":
-                self.summaries.add(entry.body)
-            if entry.seq is not None:
+    def committed(self, events):
+        for event in events:
+            if isinstance(event, Closed):
+                self.summaries.add(event.body.encode())
+            if isinstance(event, BidEvent):
+                self.bidders.add(key := (event.campaign, event.bid.user))
+            if isinstance(event, DecisionEvent):
                 self.require(key not in self.decisions, f"{key} was decided twice")
-                self.require(entry.seq == self._last_seq.get(key[0], 0) + 1, f"a gap before {key}")
-                self.decisions[key], self._last_seq[entry.campaign] = entry.body, entry.seq
+                self.require(event.seq == self._last_seq.get(key[0], 0) + 1, f"a gap before {key}")
+                self.decisions[key], self._last_seq[key[0]] = event.body.encode(), event.seq
 
     def sent(self, topic, body):
         if body.startswith(b'{"type":"decision"'):

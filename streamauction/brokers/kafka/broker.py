@@ -55,7 +55,7 @@ class KafkaBroker(Broker):
                     await load_span(
                         cluster, topics, span, lambda key, _: campaign in (None, key), journal
                     )
-            query = "SELECT DISTINCT campaign FROM entries"
+            query = "SELECT DISTINCT campaign FROM events"
             check_whole(journal, [name for (name,) in journal.rows(query)], topics)
         except BaseException:
             journal.close()

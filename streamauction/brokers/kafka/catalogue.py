@@ -5,7 +5,7 @@ from contextlib import aclosing
 
 import structlog
 
-from streamauction.auction.entries import Entry
+from streamauction.auction.events import Closed, Event, Opened
 from streamauction.brokers.kafka.cluster import Cluster
 from streamauction.brokers.kafka.history import entries_in_span, explained_damage
 from streamauction.brokers.kafka.reader import read_span
@@ -13,7 +13,7 @@ from streamauction.brokers.kafka.records import Record
 from streamauction.brokers.kafka.stored import HEADER_KEY, Header, Place, joined, key_of_ours
 from streamauction.brokers.kafka.topics import Topics
 from streamauction.brokers.kafka.writer import Drafts
-from streamauction.journal.codec import decode_entry, encode_entry
+from streamauction.journal.codec import decode_event, encode_event
 
 log = structlog.get_logger()
 
@@ -66,8 +66,8 @@ class Catalogue:
             async for entries in slices:
                 for offset, encoded in entries:
                     with explained_damage(topics):
-                        entry = decode_entry(encoded)
-                    first = starts[entry.campaign] if entry.kind == "opened" else offset
+                        entry = decode_event(encoded)
+                    first = starts[entry.campaign] if isinstance(entry, Opened) else offset
                     found.note([entry], range(first, offset + 1))
         self.places |= found.places
         self._changed.update(found.places)
@@ -75,26 +75,26 @@ class Catalogue:
     def open_starts(self) -> dict[str, int]:
         return {name: p.start for name, p in self.places.items() if p.start is not None}
 
-    def note(self, entries: Sequence[Entry], extent: range) -> None:
+    def note(self, entries: Sequence[Event], extent: range) -> None:
         """Follow entries that were written within these offsets of the journal."""
         places = self.places
-        after_close: dict[str, Entry] = {}
+        after_close: dict[str, Event] = {}
         for entry in entries:
             name = entry.campaign
             place = places.get(name)
             if place is None:
                 place = places[name] = Place(start=extent.start if entry.number == 1 else None)
                 self._changed.add(name)
-            if entry.kind == "closed":
+            if isinstance(entry, Closed):
                 start = extent.start if place.start is None else place.start
-                place.start, place.closed = None, encode_entry(entry).decode()
+                place.start, place.closed = None, encode_event(entry).decode()
                 place.spans = [(self.partition, start, extent.stop)]
             if place.start is None:
                 after_close[name] = entry
         for name, entry in after_close.items():
             last = Place(
                 spans=[(self.partition, extent.start, extent.stop)],
-                last=encode_entry(entry).decode(),
+                last=encode_event(entry).decode(),
                 last_number=entry.number,
             )
             self.adopt(name, last)

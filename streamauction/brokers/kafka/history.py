@@ -59,7 +59,7 @@ async def load_span(
 
 def check_whole(journal: Journal, campaigns: Iterable[str], topics: Topics) -> None:
     """Without one of its entries, a campaign could decide a user twice or overspend."""
-    query = "SELECT count(*), max(number) FROM entries WHERE campaign = ?"
+    query = "SELECT count(*), max(number) FROM events WHERE campaign = ?"
     for campaign in campaigns:
         count, last_number = next(journal.rows(query, campaign))
         if count != last_number:

@@ -6,7 +6,7 @@ can go a piece at a time, and one that a crash cuts short does no harm.
 
 from dataclasses import dataclass
 
-from streamauction.journal.codec import encode_entry
+from streamauction.journal.codec import encode_event
 from streamauction.journal.store import Journal
 
 # Copying starts once the dead bytes exceed both this and the live ones. So it writes about as
@@ -65,14 +65,14 @@ class Mover:
         unfinished = {copy.campaign: copy for copy in self._copies}
         self._copies = []
         for campaign in dict.fromkeys([*unfinished, *oldest_first]):
-            last = journal.last_entry(campaign)
+            last = journal.last_event(campaign)
             if last is None or self._end >= end:
                 break
             copy = unfinished.get(campaign) or _Copy(campaign, last.number, self._end)
             self._copies.append(copy)
             pieces[campaign] = []
-            for entry in journal.entries(campaign, copy.after_number):
-                pieces[campaign].append(encoded := encode_entry(entry))
+            for entry in journal.events(campaign, copy.after_number):
+                pieces[campaign].append(encoded := encode_event(entry))
                 self._end += len(encoded)
                 copy.after_number = entry.number
                 if entry.number == copy.through_number or self._end >= end:

@@ -7,7 +7,8 @@ from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 
 import structlog
 
-from streamauction.auction.entries import Entry
+from streamauction.auction.bids import BidKey
+from streamauction.auction.events import BidEvent, Closed, Event, Opened
 from streamauction.brokers.interface import Batch, BrokerAwayError, BrokerError, Inbound, Shard
 from streamauction.brokers.kafka.catalogue import Catalogue
 from streamauction.brokers.kafka.cluster import Cluster
@@ -26,7 +27,7 @@ from streamauction.brokers.kafka.records import Record
 from streamauction.brokers.kafka.routing import Router
 from streamauction.brokers.kafka.stored import journal_drafts
 from streamauction.brokers.kafka.writer import Writer
-from streamauction.journal.codec import encode_entry
+from streamauction.journal.codec import encode_event
 from streamauction.journal.store import Journal
 
 _FINISH_COMMIT_S = 2.0
@@ -119,10 +120,21 @@ class KafkaShard(Shard):
     def owns(self, campaign: str) -> bool:
         return self._claim.owns(campaign)
 
-    def has_history(self, campaign: str) -> bool:
-        return campaign not in self._without_history
+    @property
+    def hearing(self) -> bool:
+        return self._inbox.hearing
 
-    async def load_history(self, campaign: str) -> None:
+    async def recall(self, keys: Sequence[BidKey]) -> dict[BidKey, BidEvent]:
+        for campaign in self._without_history.intersection([key.campaign for key in keys]):
+            await self._load_history(campaign)
+        return self.journal.recall(keys)
+
+    async def opening_of(self, campaign: str) -> Opened | None:
+        if campaign in self._without_history:
+            await self._load_history(campaign)
+        return self.journal.milestone(campaign, Opened)
+
+    async def _load_history(self, campaign: str) -> None:
         topics = self._claim.topics
         # A connection of its own, as the inbox's may be waiting for input.
         async with Cluster(self._access) as cluster:
@@ -152,7 +164,7 @@ class KafkaShard(Shard):
         self.wake()
 
     async def commit(self, batch: Batch) -> None:
-        has_output = batch.entries or batch.owed or batch.answers
+        has_output = batch.events or batch.owed or batch.answers
         if has_output or self._inbox.moved or self._mover.has_work or self._untested:
             self._untested = False
             self._committing = asyncio.create_task(self._commit(batch))
@@ -166,7 +178,7 @@ class KafkaShard(Shard):
         """Entries, messages, input offsets and state all take effect, or none of them does."""
         topics, writer = self._claim.topics, self._writer
         journal_log = topics.journal, self.partition
-        encoded = [encode_entry(entry) for entry in batch.entries]
+        encoded = [encode_event(entry) for entry in batch.events]
         drafts = self._router.drafts_of(batch)
         piece_bytes = self._claim.limits.batch_bytes(topics.journal)
         for campaign, entries in self._journal_additions(batch, encoded).items():
@@ -175,17 +187,17 @@ class KafkaShard(Shard):
             offsets = self._inbox.offsets(self._journal_end)
             writing = asyncio.ensure_future(writer.write(drafts, offsets, topics.group))
             try:
-                await self._copy(batch.entries, encoded)
+                await self._copy(batch.events, encoded)
                 extents = await writing
             finally:
                 writing.cancel()
             if extent := extents.get(journal_log):
                 self._journal_end = extent.stop
                 self._catalogue.move(self._mover.written(extent.start))
-                self._catalogue.note(batch.entries, extent)
+                self._catalogue.note(batch.events, extent)
                 await writer.write(self._catalogue.take_changes())
 
-    async def _copy(self, entries: list[Entry], encoded: list[bytes]) -> None:
+    async def _copy(self, entries: list[Event], encoded: list[bytes]) -> None:
         """Before the commit, so that the copy's refusal of a second decision can prevent it.
 
         It goes in slices, between which the transaction's requests come and go.
@@ -201,14 +213,14 @@ class KafkaShard(Shard):
         places, mover = self._catalogue.places, self._mover
         additions = defaultdict(list, mover.step(self.journal))
         fresh = defaultdict(list)
-        for entry, record in zip(batch.entries, encoded, strict=True):
+        for entry, record in zip(batch.events, encoded, strict=True):
             fresh[entry.campaign].append(record)
         for campaign, records in fresh.items():
             is_open = campaign not in places or places[campaign].start is not None
             mover.count(campaign, sum(map(len, records)), live=is_open)
             additions[campaign] += records
-        for entry in batch.entries:
-            if entry.kind == "closed":
+        for entry in batch.events:
+            if isinstance(entry, Closed):
                 mover.forget(entry.campaign)
         return additions
 

@@ -15,7 +15,7 @@ from streamauction.brokers.kafka.envelope import EventHeaders, key_of, sender_in
 from streamauction.brokers.kafka.failures import TOO_LARGE, failure_of
 from streamauction.brokers.kafka.topics import Topics, partition_of
 from streamauction.messages.cloudevents import event_id
-from streamauction.messages.parsing import parse_arrival
+from streamauction.messages.parsing import parse_gateway_message
 from streamauction.messages.replies import ErrorReply
 from streamauction.messages.streams import Stream
 
@@ -46,12 +46,8 @@ async def stand_ins(cluster: Cluster, topics: Topics, refusals: Sequence[Refused
 
 def _too_large_to_forward(topics: Topics, forward: Draft) -> tuple[str, Draft]:
     _key, payload, headers = forward
-    arrival = parse_arrival(payload)
-    body = ErrorReply(
-        code="too_large",
-        message="it is too large to pass on; send it to the murmur2 partition of its campaign",
-        campaign=arrival.campaign,
-        user=arrival.user,
-    ).encode()
+    arrival = parse_gateway_message(payload)
+    cause = "it is too large to pass on; send it to the murmur2 partition of its campaign"
+    body = ErrorReply.answering(arrival, "too_large", cause).encode()
     shared = EventHeaders(topics.prefix).shared(sender_in(headers), body)
     return arrival.campaign, (key_of(arrival.campaign), body, [*shared, ("ce_id", event_id(body))])

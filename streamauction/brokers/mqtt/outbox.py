@@ -8,6 +8,7 @@ from zlib import crc32
 
 import structlog
 
+from streamauction.auction.events import Closed
 from streamauction.backoff import Backoff
 from streamauction.brokers.interface import Outbound
 from streamauction.brokers.mqtt.link import Confirmations, Link
@@ -188,7 +189,7 @@ class Outbox:
         if letter.stream != Stream.CAMPAIGNS or letter.row is None:
             return False
         announced = Announcement.model_validate_json(letter.body)
-        if not announced.open or not self._journal.milestone(announced.campaign, "closed"):
+        if not announced.open or not self._journal.milestone(announced.campaign, Closed):
             return False
         self._in_memory.add(letter.row)
         self._taken.append(letter.row)

@@ -123,15 +123,16 @@ class MqttShard(Shard):
 
     async def _commit_in_order(self, batch: Batch) -> None:
         """Durable first, then published, then acknowledged. This order is the guarantee."""
-        if batch.entries:
-            self.journal.append(batch.entries)
+        if batch.events:
+            self.journal.append(batch.events)
             self._lineage.count_step()
+        self.journal.keep_snapshots(batch.snapshots)
         stored = self._outbox.store(batch.owed)
-        if len(batch.entries) <= self.light_batch_max:
+        if len(batch.events) <= self.light_batch_max:
             self.journal.commit()
         else:
             await self._loop.run_in_executor(None, self.journal.commit)
-        if batch.entries:
+        if batch.events:
             self._lineage.committed()
             if claim := self._claim():
                 self._outbox.send_claim(claim)

@@ -1,13 +1,11 @@
 """What earlier arrivals have shown, in memory that does not grow with their number."""
 
 from collections import deque
-from collections.abc import Callable
-from functools import partial
 
 from streamauction.mechanisms.adaptive.costs import fit_costs
 from streamauction.mechanisms.adaptive.notches import notch_of
 from streamauction.mechanisms.adaptive.waiting import Waiting
-from streamauction.mechanisms.rule import Bid
+from streamauction.mechanisms.rule import Bid, RuleState
 
 _BIDS_KEPT = 1024
 _BIDS_BETWEEN_SURVEYS_MAX = 2048
@@ -47,7 +45,8 @@ class History:
         self.times_offered = [0] * task_count
         self.tasks_seen = 0
         self._survey: Survey | None = None
-        self._due_survey: Callable[[], Survey] | None = None
+        self._surveyed: RuleState | None = None
+        """What the latest survey is made from."""
         self._bids = self._offers = self._repeats = self._squared_sizes = 0
         self._sizes: deque[int] = deque(maxlen=_BIDS_KEPT)
         self._amounts: deque[int] = deque(maxlen=_BIDS_KEPT)
@@ -74,22 +73,40 @@ class History:
         self._bids += 1
         if self._bids == self._next_survey:
             self._next_survey += min(1 + self._bids // 10, _BIDS_BETWEEN_SURVEYS_MAX)
-            self._due_survey = self._survey_of_now()
+            self._survey, self._surveyed = None, self._figures()
 
     def survey(self) -> Survey | None:
         """The latest survey. It is worked out on first use, so restoring never pays for one."""
-        if self._due_survey is not None:
-            self._survey, self._due_survey = self._due_survey(), None
+        if self._survey is None and self._surveyed is not None:
+            self._survey = Survey(**self._surveyed)
         return self._survey
 
-    def _survey_of_now(self) -> Callable[[], Survey]:
-        return partial(
-            Survey,
-            list(self._sizes),
-            list(self._amounts),
-            task_count=len(self.times_offered),
-            arrivals=self.arrivals,
-            offers=self._offers,
-            repeats=self._repeats,
-            squared_sizes=self._squared_sizes,
-        )
+    def snapshot(self) -> RuleState:
+        return {
+            "figures": self._figures(),
+            "surveyed": self._surveyed,
+            "times_offered": self.times_offered,
+            "bids": self._bids,
+            "next_survey": self._next_survey,
+        }
+
+    def resume(self, state: RuleState) -> None:
+        figures = state["figures"]
+        self._sizes.extend(figures["sizes"])
+        self._amounts.extend(figures["amounts"])
+        self.arrivals, self._offers = figures["arrivals"], figures["offers"]
+        self._repeats, self._squared_sizes = figures["repeats"], figures["squared_sizes"]
+        self._surveyed, self.times_offered = state["surveyed"], state["times_offered"]
+        self._bids, self._next_survey = state["bids"], state["next_survey"]
+        self.tasks_seen = sum(map(bool, self.times_offered))
+
+    def _figures(self) -> RuleState:
+        return {
+            "sizes": list(self._sizes),
+            "amounts": list(self._amounts),
+            "task_count": len(self.times_offered),
+            "arrivals": self.arrivals,
+            "offers": self._offers,
+            "repeats": self._repeats,
+            "squared_sizes": self._squared_sizes,
+        }

@@ -1,14 +1,24 @@
 """The rule itself: work out a price from the user's tasks, and only then look at its bid.
 
 The memo is always 1. It says only that the arrival was counted, because all state follows from
-the bids and payments. A later way of pricing can therefore restore any journal.
+the bids and the account.
 """
 
 from math import sqrt
+from typing import cast
 
 from streamauction.mechanisms.adaptive.history import History, Survey
 from streamauction.mechanisms.adaptive.notches import HALF_A_NOTCH, notch_of, number_at
-from streamauction.mechanisms.rule import Bid, Memo, OnlineRule, Terms, Verdict
+from streamauction.mechanisms.purchases import FINE, BoughtOnce
+from streamauction.mechanisms.rule import (
+    AccountView,
+    Bid,
+    Memo,
+    OnlineRule,
+    RuleState,
+    Terms,
+    Verdict,
+)
 from streamauction.mechanisms.valuation import CappedSums, Sums, Tasks
 
 _COUNTED = 1
@@ -35,50 +45,59 @@ _OVERRUN_SHARE = 0.5
 class Adaptive(OnlineRule):
     """Prices a user's open tasks by what they would cost if they were left for later."""
 
-    def __init__(self, terms: Terms) -> None:
-        self.phase = "deciding"
+    def __init__(self, terms: Terms, account: AccountView) -> None:
         valuation = terms.valuation
         task_count = valuation.task_count
         self._expected_arrivals = terms.expected_arrivals
-        self._budget = terms.budget
-        self._coverage = valuation.coverage()
+        self._on_delivery = terms.on_delivery
+        self._account = account
+        self._bought = cast(BoughtOnce, account.bought)
+        self._coverage = self._bought.standing
         self._history = History(task_count)
         self._weights = (
             valuation.values if isinstance(valuation, Sums | CappedSums) else [1] * task_count
         )
         self._total_value = valuation.value(tuple(range(task_count)))
-        self._open_count = task_count
 
-    def decide(self, bid: Bid, budget_left: int | None, elapsed: float | None) -> Verdict:
+    def decide(self, bid: Bid, time_ms: int, cap: int | None) -> Verdict:
         worth = self._coverage.gain(bid.tasks)
         if worth <= 0:
             self._history.record(bid)
             return _ADDS_NOTHING
-        price = self._price(bid.tasks, worth, budget_left, elapsed)
-        payment = price if bid.amount <= price else None
-        self.restore(bid, payment, _COUNTED)
-        return Verdict(payment, price, "posted price", _COUNTED)
-
-    def restore(self, bid: Bid, payment: int | None, memo: Memo) -> None:
+        price = self._price(bid.tasks, worth, cap, self._account.elapsed(time_ms))
         self._history.record(bid)
-        if payment is not None:
-            holders = self._coverage.holders
-            self._open_count -= sum(not holders[task] for task in bid.tasks)
-            self._coverage.add(bid.tasks)
+        if bid.amount > price:
+            return Verdict(None, price, "posted price", _COUNTED)
+        forfeits = self._shares_of(price, bid.tasks, time_ms) if self._on_delivery else ()
+        return Verdict(price, price, "posted price", _COUNTED, forfeits)
 
-    def _price(
-        self, tasks: Tasks, worth: int, budget_left: int | None, elapsed: float | None
-    ) -> int:
+    def restore(self, bid: Bid, time_ms: int, payment: int | None, memo: Memo) -> None:
+        self._history.record(bid)
+
+    def snapshot(self) -> RuleState:
+        return self._history.snapshot()
+
+    def resume(self, state: RuleState) -> None:
+        self._history.resume(state)
+
+    def _shares_of(self, price: int, tasks: Tasks, time_ms: int) -> tuple[int, ...]:
+        """The price is the bundle's, so each task answers for its share of the worth."""
+        worths = [max(worth, 0) for worth in self._bought.worths(tasks, time_ms)]
+        # Under a set function, tasks may be worth something only together.
+        weights = worths if any(worths) else [1] * len(tasks)
+        total = sum(weights)
+        return tuple(-(-price * FINE * weight // total) for weight in weights)
+
+    def _price(self, tasks: Tasks, worth: int, cap: int | None, elapsed: float | None) -> int:
         to_come = self._arrivals_to_come(elapsed)
         open_value = self._total_value - self._coverage.total
         if open_value < worth:  # A set function may fall as tasks are added.
             open_value = worth
-        limit, thrift = worth, 1.0
-        if budget_left is not None:
-            if budget_left <= 0:
-                return 0
-            limit = min(worth, budget_left)
-            thrift = self._thrift(budget_left, open_value, to_come)
+        if cap == 0:
+            return 0
+        limit = worth if cap is None else min(worth, cap)
+        budget_left = self._account.budget_left
+        thrift = 1.0 if budget_left is None else self._thrift(budget_left, open_value, to_come)
 
         survey = self._history.survey()
         if survey is None:
@@ -104,7 +123,7 @@ class Adaptive(OnlineRule):
         Where users follow routes, it is partly like the present one. Where they do not, it is a
         random draw of the open tasks.
         """
-        routed, open_count = survey.unevenness, self._open_count
+        routed, open_count = survey.unevenness, len(self._weights) - self._bought.tasks_standing
         company = 1 + (survey.bundle_size - 1) * open_count / len(self._weights)
         drawn_notch = notch_of(open_value / open_count * company) - survey.bundle_cost_notch
         return round(
@@ -144,6 +163,6 @@ class Adaptive(OnlineRule):
         whole_over_past = 1 + to_come / (history.arrivals + 1)
         in_reach = min((history.tasks_seen + 1) * whole_over_past / len(history.times_offered), 1)
         time_left = to_come / (history.arrivals + to_come)
-        money_left = budget_left / (self._budget or budget_left)
+        money_left = budget_left / (self._account.budget or budget_left)
         affordable = sqrt(budget_left / (open_value * in_reach))
         return min(_THRIFT_SCALE * affordable * money_left / time_left, 1)

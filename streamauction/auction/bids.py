@@ -1,0 +1,32 @@
+"""A bid's identity, and a bid as a campaign has taken it."""
+
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from streamauction.mechanisms.valuation import Tasks
+
+
+class BidKey(NamedTuple):
+    """Each of these has one decision, for ever."""
+
+    campaign: str
+    user: str
+    offer: str | None = None
+    """None also where the campaign ignores offers."""
+
+
+class TakenBid(Struct, frozen=True, array_like=True, gc=False):
+    """The order of the fields is part of the stored format."""
+
+    user: str
+    offer: str | None
+    gateway: str
+    amount: int
+    tasks: Tasks
+    """Those that the campaign wants, by their places among its sorted task names."""
+    fingerprint: int
+    """Of the amount and all the tasks named. It tells a repeat from a different bid."""
+
+    def key(self, campaign: str) -> BidKey:
+        return BidKey(campaign, self.user, self.offer)

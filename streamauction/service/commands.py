@@ -1,0 +1,170 @@
+"""Answers to what operators ask."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import assert_never
+
+from streamauction.auction import changes
+from streamauction.auction.bids import BidKey
+from streamauction.auction.events import Voided
+from streamauction.auction.machine import Machine
+from streamauction.auction.state import CampaignState
+from streamauction.brokers.interface import Inbound, Outbound
+from streamauction.errors import RefusedError
+from streamauction.messages.campaign import Campaign
+from streamauction.messages.control import Command, Result
+from streamauction.messages.limits import CONTROL_BYTES_MAX
+from streamauction.messages.moments import format_ms
+from streamauction.messages.parsing import read_object, readable_name, validate
+from streamauction.messages.replies import ErrorReply
+from streamauction.messages.streams import Stream
+from streamauction.offload import in_background
+from streamauction.service.shard_state import ShardState
+
+_SMALL_BYTES = 10_000
+_PATIENCE_S = 0.3
+"""For how long the messages behind a large command wait, before they go ahead of it."""
+_IN_BACKGROUND_MAX = 2
+
+
+@dataclass(frozen=True)
+class _Request:
+    """A command that has been read. That can take seconds, and touches no live campaign."""
+
+    inbound: Inbound
+    name: str | None
+    command: Command | RefusedError
+    prepared: CampaignState | None = None
+
+
+class Commands:
+    def __init__(self, state: ShardState, wake: Callable[[], None]) -> None:
+        self._state = state
+        self._wake = wake
+        self._reading: dict[tuple[str, bytes], asyncio.Future[_Request]] = {}
+
+    async def handle(self, inbound: Inbound, now_ms: int) -> None:
+        """A command that a crash cuts short has no result, so its sender knows to ask again."""
+        if len(inbound.payload) <= _SMALL_BYTES:
+            await self._obey(self._read(inbound), now_ms)
+            return
+        if (identity := (inbound.sender, inbound.payload)) in self._reading:
+            return
+        reading = self._reading[identity] = in_background(lambda: self._read(inbound))
+        reading.add_done_callback(lambda _: self._wake())
+        has_room = len(self._reading) <= _IN_BACKGROUND_MAX
+        await asyncio.wait([reading], timeout=_PATIENCE_S if has_room else None)
+        await self.finish_large(now_ms)
+
+    async def finish_large(self, now_ms: int) -> None:
+        for identity in [identity for identity, reading in self._reading.items() if reading.done()]:
+            await self._obey(self._reading.pop(identity).result(), now_ms)
+
+    async def open(self, prepared: CampaignState, now_ms: int) -> Machine:
+        """Opening again does nothing, be it with the first terms or with the amended ones."""
+        outline = prepared.outline
+        machine = self._state.machines.get(outline.campaign)
+        if machine is None:
+            if outline.closes_ms is not None and outline.closes_ms <= now_ms:
+                cause = f"closes_at: {format_ms(outline.closes_ms)} has passed"
+                raise RefusedError("malformed", cause, outline.campaign)
+            machine = self._state.add(prepared)
+            machine.open(now_ms)
+            machine.tick(now_ms)
+        elif outline.terms_fingerprint != machine.state.outline.terms_fingerprint:
+            terms = await self._terms_of(machine)
+            if outline.terms_fingerprint != await in_background(terms.fingerprint):
+                raise RefusedError(
+                    "terms_differ",
+                    f"the campaign {machine.name!r} was opened with other terms; amend it, "
+                    "or give the new terms a new name",
+                    machine.name,
+                )
+        return machine
+
+    def _read(self, inbound: Inbound) -> _Request:
+        name = None
+        try:
+            fields = read_object(inbound.payload, CONTROL_BYTES_MAX)
+            name = readable_name(fields.get("request"))
+            command = validate(Command, fields)
+            terms = command.terms if command.action == "open" else None
+            is_ours = terms and self._state.shard.owns(terms.campaign)
+            prepared = CampaignState.prepare(terms) if terms and is_ours else None
+        except RefusedError as refusal:
+            return _Request(inbound, name, refusal)
+        return _Request(inbound, name, command, prepared)
+
+    async def _obey(self, request: _Request, now_ms: int) -> None:
+        state, command = self._state, request.command
+        target = command.target if isinstance(command, Command) else None
+        if target is not None and not state.shard.owns(target):
+            state.batch.forwards.append((target, request.inbound))
+            return
+        machines: list[Machine] = []
+        error, terms = None, None
+        try:
+            if isinstance(command, RefusedError):
+                raise command
+            if target is None:
+                machines = list(state.machines.values())
+            elif request.prepared:
+                machines = [await self.open(request.prepared, now_ms)]
+            else:
+                terms = await self._act(command, state.machine_of(target), now_ms)
+                machines = [state.machine_of(target)]
+        except RefusedError as refusal:
+            refusal.campaign = refusal.campaign or target
+            error = ErrorReply.of(refusal)
+        result = Result(
+            request=request.name,
+            campaigns=[machine.state.status() for machine in machines],
+            error=error,
+            partition=state.shard.partition,
+            partitions=state.shard.partitions,
+            terms=terms,
+        )
+        body = await in_background(result.encode) if terms else result.encode()
+        state.batch.answers.append(Outbound(Stream.RESULTS, request.inbound.sender, target, body))
+
+    async def _act(self, command: Command, machine: Machine, now_ms: int) -> Campaign | None:
+        match command.action:
+            case "close":
+                machine.close(now_ms)
+            case "amend" if command.changes:
+                changes.amend(machine, command.changes, now_ms)
+            case "pause":
+                changes.pause(machine, now_ms)
+            case "resume":
+                changes.resume(machine, now_ms)
+            case "void" if command.user:
+                await self._void(machine, command.user, command.offer, now_ms)
+            case "terms":
+                return await self._terms_of(machine)
+            case "show" | "list" | "open" | "amend" | "void":
+                pass
+            case _:
+                assert_never(command.action)
+        return None
+
+    async def _void(self, machine: Machine, user: str, offer: str | None, now_ms: int) -> None:
+        key = BidKey(machine.name, user, offer if machine.state.outline.users_return else None)
+        if changes.void(machine, key, now_ms):
+            return
+        await self._state.recall([key])
+        latest = self._state.latest_of(key)
+        if latest is None:
+            offers = [bid.offer for bid in changes.open_awards_of(machine, user) if bid.offer]
+            hint = f"; name the offer, such as {', '.join(offers[:5])}" if offers else ""
+            raise RefusedError("unknown_bid", f"no such bid has been made{hint}", None, user, offer)
+        if not isinstance(latest, Voided):
+            cause = "the bid has no open award, and a decision is never taken back"
+            raise RefusedError("not_allowed", cause, None, user, offer)
+
+    async def _terms_of(self, machine: Machine) -> Campaign:
+        outline = machine.state.outline
+        opening = machine.state.bidding or await self._state.shard.opening_of(machine.name)
+        if opening is None:
+            raise RefusedError("busy", "the campaign has only just opened; ask again in a moment")
+        return await in_background(lambda: outline.full_terms(opening.terms))

@@ -1,0 +1,35 @@
+"""When a campaign's state is stored whole, so that a start need not replay its history."""
+
+from collections.abc import Iterable
+
+from streamauction.auction.state import CampaignState
+from streamauction.journal.codec import encode_snapshot
+
+EVENTS_BETWEEN_MIN = 256
+# A large state is stored less often, so that snapshots stay a small share of all that is written.
+_BYTES_PER_EVENT = 50
+
+
+class SnapshotSchedule:
+    def __init__(self) -> None:
+        self._due_at: dict[str, int] = {}
+        """By open campaign, the number of the event that calls for the next one."""
+
+    def follow(self, state: CampaignState, stored_number: int, size: int = 0) -> int:
+        size = size or (len(state.bidding.terms) if state.bidding else 0)
+        due_at = stored_number + max(EVENTS_BETWEEN_MIN, size // _BYTES_PER_EVENT)
+        self._due_at[state.outline.campaign] = due_at
+        return due_at
+
+    def take_due(self, changed: Iterable[CampaignState]) -> dict[str, bytes]:
+        snapshots = {}
+        for state in changed:
+            name = state.outline.campaign
+            if state.bidding is None:
+                self._due_at.pop(name, None)
+            elif state.number >= (self._due_at.get(name) or self.follow(state, 0)) and (
+                snapshot := state.snapshot()
+            ):
+                snapshots[name] = encode_snapshot(snapshot)
+                self.follow(state, state.number, len(snapshots[name]))
+        return snapshots
