@@ -1,0 +1,144 @@
+"""A campaign's account, worked out afresh from its published messages at every question.
+
+It shares no code with the product. Amounts are in the currency, and times in milliseconds.
+"""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from fractions import Fraction
+from itertools import pairwise
+from math import floor
+
+DAY_MS = 86_400_000
+
+
+@dataclass
+class Win:
+    user: str
+    gateway: str
+    time_ms: int
+    tasks: frozenset
+    promised: Fraction
+    worth: int
+    forfeits: dict = field(default_factory=dict)
+    deliver_by_ms: int | None = None
+    paid: Fraction | None = None
+    """None while it is open."""
+    delivered: frozenset = frozenset()
+    missed_worth: int = 0
+    ended_ms: int = 0
+
+    @property
+    def committed(self):
+        return self.promised if self.paid is None else self.paid
+
+    @property
+    def standing(self):
+        return self.tasks if self.paid is None else self.delivered
+
+
+class NaiveAccount:
+    """For a currency with no minor unit. `terms` is a plain dictionary, amended in place."""
+
+    def __init__(self, terms, refill_ms=None):
+        self.terms = terms
+        self.refill_ms = refill_ms
+        self.wins = {}
+        self.bids = []
+
+    @property
+    def limits(self):
+        return self.terms.get("limits") or {}
+
+    def win(self, reply, gateway, tasks, time_ms):
+        """An award, or an accepted decision with no award before it."""
+        assert reply["id"] not in self.wins, "a bid won twice"
+        promised, tasks = Fraction(reply["payment"]), frozenset(tasks) & self.terms["tasks"].keys()
+        cap = self.cap(reply["user"], gateway, time_ms)
+        assert cap is None or promised <= cap, "over a budget or a limit"
+        worth = floor(self.worth(tasks, time_ms))
+        win = Win(reply["user"], gateway, time_ms, frozenset(tasks), promised, worth)
+        self.wins[reply["id"]] = win
+        if reply["type"] == "award":
+            win.forfeits = {task: Fraction(amount) for task, amount in reply["tasks"].items()}
+            win.deliver_by_ms = round(datetime.fromisoformat(reply["deliver_by"]).timestamp() * 1e3)
+            assert win.forfeits.keys() == tasks
+        else:
+            win.paid, win.delivered = promised, win.tasks
+
+    def end(self, decision, sensed, time_ms):
+        win = self.wins[decision["id"]]
+        assert win.paid is None, "an award ended twice"
+        win.delivered, win.ended_ms = win.tasks & frozenset(sensed), time_ms
+        missed = win.tasks - win.delivered
+        forfeited = sum(win.forfeits[task] for task in missed)
+        win.paid = max(0, floor(win.promised - forfeited)) if win.delivered else 0
+        reason = "partly_delivered" if missed else "delivered"
+        if win.delivered:
+            assert (decision["reason"], decision["payment"]) == (reason, str(win.paid))
+        else:
+            assert decision["reason"] in ("not_delivered", "voided")
+            assert (decision["accepted"], decision["payment"]) == (False, None)
+        total = sum(win.forfeits.values())
+        share = forfeited / total if total else Fraction(len(missed), len(win.tasks))
+        win.missed_worth = 0 if decision["reason"] == "voided" else floor(win.worth * share)
+
+    def cap(self, user, gateway, time_ms):
+        wins = list(self.wins.values())
+        today = [win for win in wins if win.time_ms // DAY_MS == time_ms // DAY_MS]
+        counted = [
+            (self.terms.get("budget"), wins),
+            (self.terms.get("budget_per_day"), today),
+            (self.limits.get("paid_per_user"), [w for w in today if w.user == user]),
+            (self.limits.get("paid_per_gateway"), [w for w in today if w.gateway == gateway]),
+        ]
+        left = [most - sum(w.committed for w in some) for most, some in counted if most is not None]
+        return max(0, min(left)) if left else None
+
+    def refusal(self, user, gateway, tasks, time_ms):
+        """The code of the error that a new bid is due, if any."""
+        limits, tasks = self.limits, frozenset(tasks) & self.terms["tasks"].keys()
+        if not tasks:
+            return "no_tasks"
+        if user in limits.get("blocked_users", ()):
+            return "not_allowed"
+        if len(tasks) > limits.get("tasks_per_bid", len(tasks)):
+            return "too_large"
+        used = {"bids_per_gateway": self.bids.count((gateway, time_ms // DAY_MS)) + 1}
+        if "deliver_within" in self.terms:
+            wins = self.wins.values()
+            used["awards_per_user"] = 1 + sum(w.user == user and w.paid is None for w in wins)
+            used["held_per_gateway"] = floor(self.worth(tasks, time_ms)) + sum(
+                w.worth if w.paid is None else w.missed_worth * (time_ms < w.ended_ms + DAY_MS)
+                for w in wins
+                if w.gateway == gateway
+            )
+        return "over_limit" if any(n > limits.get(k, n) for k, n in used.items()) else None
+
+    def worth(self, tasks, time_ms):
+        standing = [(win.time_ms, win.standing) for win in self.wins.values()]
+        return self._value([*standing, (time_ms, tasks)]) - self._value(standing)
+
+    def totals(self):
+        ended = [win for win in self.wins.values() if win.paid is not None]
+        spend = sum(win.paid for win in ended)
+        return {
+            "spend": spend,
+            "reserved": sum(win.promised for win in self.wins.values() if win.paid is None),
+            "lapsed": sum(win.promised - win.paid for win in ended),
+            "utility": floor(self._value([(w.time_ms, w.delivered) for w in ended])) - spend,
+        }
+
+    def _value(self, readings):
+        worths = {}
+        for task, value in self.terms["tasks"].items():
+            times = sorted(time_ms for time_ms, tasks in readings if task in tasks)
+            shares = [1] * bool(times)
+            if self.refill_ms:
+                gaps = (later - earlier for earlier, later in pairwise(times))
+                shares += [min(1, Fraction(gap, self.refill_ms)) for gap in gaps]
+            worths[task] = value * sum(shares)
+        capped = 0
+        for group in self.terms.get("groups", {}).values():
+            capped += min(group["cap"], sum(worths.pop(task) for task in group["tasks"]))
+        return capped + sum(worths.values())

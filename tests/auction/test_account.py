@@ -1,0 +1,164 @@
+"""Seeded stories hold the account to a naive model, and the rules to what they promise."""
+
+import pickle
+from contextlib import suppress
+from fractions import Fraction
+from math import floor
+from random import Random
+
+import pytest
+
+from streamauction import RefusedError
+from streamauction.mechanisms.registry import MECHANISMS
+from streamauction.messages.moments import from_ms
+from tests.auction.naive import DAY_MS, NaiveAccount
+from tests.auction.stories import HOUR_MS, ONLINE, TASKS, line_at, replies_in, run_of, story
+
+TRUTHFUL = [name for name in ONLINE if MECHANISMS[name].truthful]
+
+
+class Follower:
+    """Feeds a run, and checks each answer against the naive account."""
+
+    def __init__(self, terms):
+        self.run = run_of(terms)
+        self.naive = NaiveAccount(dict(terms), 7 * HOUR_MS if "refill" in terms else None)
+        self.decided = []
+        self.errors = set()
+
+    def feed(self, time_ms, fields):
+        self.hear(self.run.pass_time(from_ms(time_ms)), {})
+        is_new_bid = "bid" in fields and self.run.state.phase in ("observing", "deciding")
+        bid = [fields.get(key) for key in ("user", "gateway", "tasks")]
+        due = self.naive.refusal(*bid, time_ms) if is_new_bid else None
+        try:
+            events = self.run.feed(line_at(time_ms, fields))
+        except RefusedError as refusal:
+            assert not is_new_bid or refusal.code == due
+            self.errors.add(refusal.code)
+            return
+        assert due is None
+        if is_new_bid:
+            self.naive.bids.append((fields["gateway"], time_ms // DAY_MS))
+            self._check_price(fields, time_ms, replies_in(events)[0][1])
+        self.naive.terms |= fields.get("changes", {})
+        self.hear(events, fields)
+
+    def hear(self, events, cause):
+        naive = self.naive
+        for time_ms, reply in replies_in(events):
+            if reply["type"] == "decision":
+                self.decided.append(reply["id"])
+                assert reply["seq"] == len(self.decided)
+            if reply["id"] in naive.wins:
+                is_delivery = cause.get("type") == "delivery"
+                naive.end(reply, cause["tasks"] if is_delivery else (), time_ms)
+                assert cause or time_ms >= naive.wins[reply["id"]].deliver_by_ms
+            elif reply["payment"] is not None:
+                assert int(reply["payment"]) >= cause["bid"]
+                naive.win(reply, cause["gateway"], cause["tasks"], time_ms)
+        status = self.run.state.status()
+        assert {name: getattr(status, name) or 0 for name in naive.totals()} == naive.totals()
+
+    def _check_price(self, fields, time_ms, reply):
+        if self.naive.terms["mechanism"] == "half-marginal":
+            worth = floor(self.naive.worth(fields["tasks"], time_ms))
+            cap = self.naive.cap(fields["user"], fields["gateway"], time_ms)
+            price = worth // 2 if cap is None else min(worth // 2, cap)
+            wins = worth > 0 and fields["bid"] <= price
+            assert reply["payment"] == (str(price) if wins else None)
+
+
+@pytest.mark.parametrize("mechanism", ONLINE)
+def test_the_account_equals_the_naive_one_and_each_award_ends_once(mechanism):
+    errors, lapsed = set(), 0
+    for seed in range(40):
+        terms, lines = story(seed, mechanism)
+        follower = Follower(terms)
+        for line in lines:
+            follower.feed(*line)
+        follower.hear(follower.run.close(), {})
+        assert follower.run.state.phase == "closed", seed
+        assert len(set(follower.decided)) == len(follower.decided), seed
+        assert follower.naive.wins.keys() <= set(follower.decided), seed
+        errors, lapsed = errors | follower.errors, lapsed + follower.naive.totals()["lapsed"]
+    assert errors >= {"no_tasks", "not_allowed", "over_limit", "too_large", "paused"}
+    assert lapsed
+
+
+def moments_of_stories(mechanism, count):
+    """Runs that have been fed part of a story, frozen, each with its time."""
+    for seed in range(count):
+        terms, lines = story(seed, mechanism, on_delivery=True)
+        run = run_of(terms)
+        for position, (time_ms, fields) in enumerate(lines):
+            with suppress(RefusedError):
+                run.feed(line_at(time_ms, fields))
+            if position % 15 == 9:
+                yield Random(f"{seed} {position}"), pickle.dumps(run), time_ms
+
+
+def earned(frozen, time_ms, bid, promised, sensed):
+    """What one more user is paid, None if it loses, or the code of its error."""
+    run, who = pickle.loads(frozen), {"user": "u2x", "offer": "x", "gateway": "north"}
+    try:
+        events = run.feed(line_at(time_ms, who | {"bid": bid, "tasks": promised}))
+        events += run.feed(line_at(time_ms, who | {"type": "delivery", "tasks": sensed}))
+    except RefusedError as refusal:
+        return refusal.code
+    payment = [reply for _, reply in replies_in(events) if reply["user"] == "u2x"][-1]["payment"]
+    return None if payment is None else Fraction(payment)
+
+
+@pytest.mark.parametrize("mechanism", TRUTHFUL)
+def test_under_budgets_and_limits_the_bid_sets_neither_the_payment_nor_an_error(mechanism):
+    wins = 0
+    for random, frozen, time_ms in moments_of_stories(mechanism, 25):
+        tasks = random.sample(TASKS, 3)
+        outcomes = [earned(frozen, time_ms, bid, tasks, tasks) for bid in range(0, 120, 7)]
+        price = outcomes[0]
+        for bid, outcome in zip(range(0, 120, 7), outcomes, strict=True):
+            if not isinstance(price, Fraction) or bid < price:
+                assert outcome == price
+            else:
+                assert outcome is None or outcome == price == bid
+        wins += isinstance(price, Fraction)
+    assert wins > 15
+
+
+@pytest.mark.parametrize("mechanism", [name for name in TRUTHFUL if name != "adaptive"])
+def test_promising_more_never_pays(mechanism):
+    paid_for_a_part = 0
+    for random, frozen, time_ms in moments_of_stories(mechanism, 60):
+        for _ in range(4):
+            promised = random.sample(TASKS, random.randint(2, 8))
+            part = promised[: random.randint(1, len(promised) - 1)]
+            boasting = earned(frozen, time_ms, 0, promised, part)
+            if isinstance(boasting, Fraction) and boasting:
+                assert boasting <= earned(frozen, time_ms, 0, part, part)
+                paid_for_a_part += 1
+    assert paid_for_a_part > 60
+
+
+@pytest.mark.parametrize("mechanism", [name for name in ONLINE if name.startswith("online")])
+def test_after_an_award_that_is_given_up_online_smart_goes_on_as_if_it_was_never_made(mechanism):
+    undone = 0
+    for seed in range(150):
+        terms, lines = story(seed, mechanism, on_delivery=True, changes=False)
+        terms["limits"] = {}
+        cut = 10 + seed % 15
+        liar = {"user": "liar", "tasks": Random(seed).sample(TASKS, 7)}
+        lie = [liar | {"bid": 0}, liar | {"type": "delivery", "tasks": []}]
+        answers = []
+        for extra in ([], lie):
+            run, events = run_of(terms), []
+            for position, (time_ms, fields) in enumerate(lines):
+                deciding = position == cut and run.state.phase == "deciding"
+                for line in [*(extra if deciding else ()), fields]:
+                    with suppress(RefusedError):
+                        events += run.feed(line_at(time_ms, line))
+            answers.append([(r["user"], r["payment"]) for _, r in replies_in(events)])
+        honest, lied_to = answers
+        assert [answer for answer in lied_to if answer[0] != "liar"] == honest, seed
+        undone += len(lied_to) == len(honest) + 2
+    assert undone > 50
