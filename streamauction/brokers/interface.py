@@ -1,7 +1,7 @@
 """What the service and the clients need of a broker."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -171,6 +171,10 @@ class Broker(ABC):
     @abstractmethod
     async def read_journal(self, data: Path, campaign: str | None = None) -> Journal:
         """Everything committed so far, of one campaign or of all. The caller closes it."""
+
+    def read_decisions(self, campaign: str | None = None) -> AsyncIterator[bytes]:
+        """All that a payer could read so far, with its repeats. Only if it `keeps_decisions`."""
+        raise NotImplementedError
 
 
 STOP_TIMEOUT_S = 8.0

@@ -1,10 +1,13 @@
 """`streamauction verify`."""
 
+from contextlib import closing
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from streamauction.cli.books import journal_options
+from streamauction.cli.books import kafka_option, open_journal
+from streamauction.cli.connection import Connect, connection_options, data_option
 from streamauction.printable import printable
 
 if TYPE_CHECKING:
@@ -13,17 +16,39 @@ if TYPE_CHECKING:
 
 @click.command("verify")
 @click.argument("campaign", required=False)
-@journal_options
-def command(campaign: str | None, journal: "Journal") -> None:
+@click.option("--journal-only", is_flag=True, help="Do not compare Kafka's decisions topic.")
+@data_option
+@kafka_option
+@connection_options
+def command(
+    campaign: str | None, journal_only: bool, data: Path, url: str | None, connect: Connect
+) -> None:
     """Recompute CAMPAIGN, or all, from the journal. Exits with 1 at any difference."""
+    from streamauction.books.published import Comparison, compare_published
+    from streamauction.brokers.registry import broker_for
+    from streamauction.tasks import run
+
+    with closing(open_journal(data, url, connect, campaign)) as journal:
+        topic = Comparison()
+        if url and not journal_only:
+            topic = run(compare_published(broker_for(connect(url)), data, journal, campaign))
+        for note in topic.notes:
+            click.echo(printable(f"Warning: {note}"), err=True)
+        _report(campaign, journal, topic.differences)
+
+
+def _report(campaign: str | None, journal: "Journal", differences: dict[str, str]) -> None:
     from streamauction.books.verification import DiscrepancyError, verify
 
-    campaigns = journal.campaigns() if campaign is None else [campaign]
+    campaigns = [*dict.fromkeys([*journal.campaigns(), *differences])]
+    campaigns = campaigns if campaign is None else [campaign]
     if not campaigns:
         raise click.ClickException("the journal holds no campaign")
     failures = 0
     for name in campaigns:
         try:
+            if name in differences:
+                raise DiscrepancyError(differences[name])
             status = verify(journal, name)
         except DiscrepancyError as discrepancy:
             failures += 1

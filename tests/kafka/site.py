@@ -173,8 +173,8 @@ class Site(ExitStack):
         (answer,) = self.administer(lambda admin: admin.describe_consumer_groups([group]))
         return len(answer.groups[0][5])
 
-    def create(self, stream, partitions, **settings):
-        topic = NewTopic(self.topic(stream), partitions, 1, topic_configs=_dotted(settings))
+    def create(self, stream, partitions, replicas=1, **settings):
+        topic = NewTopic(self.topic(stream), partitions, replicas, topic_configs=_dotted(settings))
         self.administer(lambda admin: admin.create_topics([topic]))
         wait_until(lambda: self.partition_count(stream) == partitions)
 

@@ -68,6 +68,11 @@ class Inbox:
         return not any(cursor.deafness for cursor in self._reader.cursors)
 
     @property
+    def interruptions(self) -> int:
+        """Each counts as it ends. Until then it shows in `hearing`."""
+        return self._reader.recoveries
+
+    @property
     def moved(self) -> bool:
         """Whether there are offsets to commit."""
         return self._taken != self._committed

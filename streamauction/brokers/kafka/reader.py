@@ -65,6 +65,8 @@ class Reader:
     def __init__(self, cluster: Cluster, cursors: list[Cursor]) -> None:
         self.cursors = cursors
         self.changed = asyncio.Event()
+        self.recoveries = 0
+        """How often a cursor has come out of its `deafness`."""
         self._cluster = cluster
         self._leaders: dict[Cursor, int | None] = {}
         self._fetches: dict[int | None, asyncio.Task[None]] = {}
@@ -159,11 +161,13 @@ class Reader:
                 await self._check_not_expired(cursor)
             self._cluster.check_at(cursor.log, code)
             records, position = committed_records(fetched or b"", aborted or (), cursor.position)
+            was_deaf = bool(cursor.deafness)
             if position > cursor.position or position == written:
                 cursor.asked_at = None
             cursor.records.extend(records)
             cursor.position, cursor.end = position, end
             cursor.trouble = cursor.beyond_end_at = None
+            self.recoveries += was_deaf and not cursor.deafness
 
     async def _check_not_expired(self, cursor: Cursor) -> None:
         """A deposed leader may lack the offset too, so one beyond the end must stay so."""

@@ -145,7 +145,9 @@ class KafkaShard(Shard):
 
     async def receive(self, count_max: int) -> Sequence[Inbound]:
         self.listening = True
-        return await self._inbox.receive(count_max)
+        messages = await self._inbox.receive(count_max)
+        self.interruptions = self._inbox.interruptions
+        return messages
 
     def wake(self) -> None:
         self._inbox.wake()
