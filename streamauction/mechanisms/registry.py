@@ -47,6 +47,7 @@ MECHANISMS = {
     "online-smart-paper": Mechanism("online_smart:OnlineSmartPaper", observes=True, truthful=False),
     "adaptive": Mechanism("adaptive:Adaptive"),
     "half-marginal": Mechanism("half_marginal:HalfMarginal", refills=True),
+    "tariff": Mechanism("tariff:Tariff", refills=True, prices_tasks=True),
     "m-sensing": Mechanism("m_sensing:m_sensing", sealed=True),
     "smart": Mechanism("smart:smart", sealed=True, truthful=False),
     "vcg": Mechanism("vcg:vcg", sealed=True, needs="highspy"),
