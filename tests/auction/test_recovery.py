@@ -16,7 +16,8 @@ from streamauction.journal.store import Journal
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.messages.moments import from_ms
 
-ONLINE = [name for name, mechanism in MECHANISMS.items() if not mechanism.sealed]
+# `tariff` takes other terms, and has the same tests in tests/tariff.
+ONLINE = [name for name, rule in MECHANISMS.items() if not (rule.sealed or rule.prices_tasks)]
 TASKS = "abcdefgh"
 offers = st.lists(
     st.tuples(st.integers(0, 25), st.lists(st.sampled_from(TASKS), max_size=4)),
