@@ -1,37 +1,26 @@
-"""`streamauction campaign open|close|list|show`."""
+"""`streamauction campaign`: opening, closing and looking."""
 
 import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
-from streamauction.cli import options
-from streamauction.cli.connection import Connect, broker_option, connection_options
+from streamauction.cli import campaign_changes, options
+from streamauction.cli.control import Control, control_options
 from streamauction.cli.output import echo_table
+from streamauction.cli.terminal import confirm, echo_json, warn, yes_option
+from streamauction.printable import shown_name
 
 if TYPE_CHECKING:
-    from streamauction.messages.control import CampaignStatus
+    from streamauction.messages.campaign import Campaign
 
 _CLOSING_POLL_S = 0.2
 
 
-@click.group("campaign")
+@click.group("campaign", commands=campaign_changes.COMMANDS)
 def command() -> None:
-    """Open, close, list or show campaigns on a running auctioneer."""
-
-
-def _control_options(function: Callable[..., None]) -> Callable[..., None]:
-    timeout = click.option(
-        "--timeout",
-        "timeout_s",
-        type=click.FloatRange(min=0, min_open=True),
-        default=90,
-        help="Seconds to wait for the auctioneer.",
-    )
-    as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-    return broker_option(as_json(timeout(connection_options(function))))
+    """Open, change, close or show campaigns on a running auctioneer."""
 
 
 @command.command("open")
@@ -39,71 +28,105 @@ def _control_options(function: Callable[..., None]) -> Callable[..., None]:
 @options.mechanism_option
 @click.option("--budget", metavar="AMOUNT", help="Use this in place of the campaign's.")
 @click.option("--closes-at", metavar="TIME", help="Use this in place of the campaign's.")
-@_control_options
-def open_campaign(file: Path, as_json: bool, **given: Any) -> None:
+@click.option("--dry-run", is_flag=True, help="Only show what it could cost. Needs no broker.")
+@control_options
+def open_campaign(file: Path, dry_run: bool, control: Control, **overrides: str | None) -> None:
     """Open the campaign in FILE. Doing so again with the same terms does nothing."""
+    from streamauction.messages.cautions import cautions_about
     from streamauction.replay.campaign_file import read_campaign
 
-    overrides = {key: given.pop(key) for key in ("mechanism", "budget", "closes_at")}
     terms = read_campaign(file, {key: v for key, v in overrides.items() if v is not None})
-    options.warn_if_untruthful(terms.mechanism)
-    _show(_ask({"action": "open", "terms": terms}, **given)[0], as_json)
+    now_ms = time.time_ns() // 10**6
+    cautions = cautions_about(terms, now_ms)
+    warn(*cautions)
+    if dry_run:
+        _show_outlook(terms, now_ms, cautions, control.as_json)
+    else:
+        control.show(control.status("open", terms=terms))
 
 
 @command.command("close")
 @click.argument("name")
-@_control_options
-def close_campaign(name: str, as_json: bool, **given: Any) -> None:
-    """Close a campaign for good, and wait until every bid that it holds is decided."""
-    deadline = time.monotonic() + given["timeout_s"]
-    (status,) = _ask({"action": "close", "campaign": name}, **given)
-    while status.closed_at is None and time.monotonic() < deadline:
+@yes_option
+@click.option("--wait", is_flag=True, help="Also wait until every open award has ended.")
+@control_options
+def close_campaign(name: str, yes: bool, wait: bool, control: Control) -> None:
+    """Close a campaign for good, and wait until every bid that it holds is decided.
+
+    Awards that are open can still be delivered.
+    """
+    from streamauction.auction.phases import Phase
+
+    confirm(f"Close {shown_name(name)}? It can never take bids again.", yes)
+    deadline = time.monotonic() + control.timeout_s
+    far_enough = (Phase.CLOSED,) if wait else (Phase.CLOSED, Phase.DELIVERING)
+    status = control.status("close", campaign=name)
+    while status.phase not in far_enough and time.monotonic() < deadline:
         time.sleep(_CLOSING_POLL_S)
-        (status,) = _ask({"action": "show", "campaign": name}, **given)
-    _show(status, as_json=as_json)
-    if status.closed_at is None:
-        raise click.ClickException("it takes no more bids, but is still deciding; ask again later")
+        status = control.status("show", campaign=name)
+    control.show(status)
+    if status.phase == Phase.DELIVERING:
+        click.echo(
+            f"It takes no more bids. Its summary goes out when its open awards "
+            f"({status.open_awards:,}) have been delivered or have lapsed.",
+            err=True,
+        )
+    if status.phase not in far_enough:
+        raise click.ClickException(f"it is still {status.phase}; ask again later")
 
 
 @command.command("show")
 @click.argument("name")
-@_control_options
-def show_campaign(name: str, as_json: bool, **given: Any) -> None:
+@control_options
+def show_campaign(name: str, control: Control) -> None:
     """Show where a campaign stands."""
-    _show(_ask({"action": "show", "campaign": name}, **given)[0], as_json)
+    control.show(control.status("show", campaign=name))
+
+
+@command.command("terms")
+@click.argument("name")
+@control_options
+def print_terms(name: str, control: Control) -> None:
+    """Print the terms as they now stand, as a campaign file."""
+    terms = control.results("terms", campaign=name)[0].terms
+    if terms is None:
+        raise click.ClickException("the auctioneer sent no terms")
+    echo_json(terms.model_dump_json(indent=2, exclude_none=True).encode())
 
 
 @command.command("list")
-@_control_options
-def list_campaigns(as_json: bool, **given: Any) -> None:
+@control_options
+def list_campaigns(control: Control) -> None:
     """List every campaign, open or closed."""
     from pydantic_core import to_json
 
-    statuses = _ask({"action": "list"}, **given)
-    if as_json:
-        click.echo(to_json(statuses))
+    statuses = [status for result in control.results("list") for status in result.campaigns]
+    statuses.sort(key=lambda status: status.campaign)
+    if control.as_json:
+        echo_json(to_json(statuses))
         return
-    rows = [
-        (s.campaign, s.mechanism, s.phase, s.last_seq, s.winners, f"{s.spend:f} {s.currency}")
-        for s in statuses
+    on_delivery = any(status.deliver_within for status in statuses)
+    money = ("paid", "reserved", "lapsed") if on_delivery else ("spend",)
+    rows: list[tuple[object, ...]] = [
+        ("campaign", "mechanism", "phase", "decided", "winners", *money)
     ]
-    echo_table([("campaign", "mechanism", "phase", "decided", "winners", "spend"), *rows], 3)
+    for s in statuses:
+        amounts = (s.spend, s.reserved, s.lapsed)[: len(money)]
+        sums = ("-" if amount is None else f"{amount:f} {s.currency}" for amount in amounts)
+        rows.append((shown_name(s.campaign), s.mechanism, s.phase, s.last_seq, s.winners, *sums))
+    echo_table(rows, 3)
 
 
-def _ask(
-    fields: dict[str, Any], url: str, timeout_s: float, connect: Connect
-) -> "list[CampaignStatus]":
-    from streamauction.brokers.registry import broker_for
-    from streamauction.client.control import ask
-    from streamauction.messages.control import Command
-    from streamauction.messages.parsing import validate
-    from streamauction.tasks import run
+def _show_outlook(terms: "Campaign", now_ms: int, cautions: list[str], as_json: bool) -> None:
+    from pydantic_core import to_json
 
-    return run(ask(broker_for(connect(url)), validate(Command, fields), timeout_s))
+    from streamauction.books.outlook import outlook_of
 
-
-def _show(status: "CampaignStatus", as_json: bool) -> None:
+    facts = outlook_of(terms, now_ms)
     if as_json:
-        click.echo(status.encode())
-    else:
-        echo_table(list(status.model_dump(mode="json", exclude_none=True).items()), 2)
+        echo_json(to_json(facts | {"warnings": cautions}))
+        return
+    facts["campaign"] = shown_name(terms.campaign)
+    facts["most_spend"] = facts["most_spend"] or "no bound; set budget or closes_at"
+    echo_table([(name, fact) for name, fact in facts.items() if fact is not None], 2)
+    click.echo("Nothing was opened.", err=True)

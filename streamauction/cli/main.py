@@ -15,7 +15,7 @@ from streamauction.printable import printable
 _COMMANDS = {
     "demo": ("demo", "Run broker, auctioneer, gateway and payer on a sample."),
     "serve": ("serve", "Run the auctioneer."),
-    "campaign": ("campaign", "Open, close, list or show campaigns on a running auctioneer."),
+    "campaign": ("campaign", "Open, change, close or show campaigns on a running auctioneer."),
     "replay": ("replay", "Decide a trace offline, or feed it to a live auctioneer."),
     "record": ("record", "Capture live arrivals as a trace."),
     "generate": ("generate", "Make a seeded campaign and trace."),

@@ -20,6 +20,12 @@ _RETRY_S_PER_MEBIBYTE = 1.0
 
 
 async def ask(broker: Broker, command: Command, timeout_s: float) -> list[CampaignStatus]:
+    results = await results_of(broker, command, timeout_s)
+    statuses = [status for result in results for status in result.campaigns]
+    return sorted(statuses, key=lambda status: status.campaign)
+
+
+async def results_of(broker: Broker, command: Command, timeout_s: float) -> list[Result]:
     request = uuid4().hex
     body = command.model_copy(update={"request": request}).encode()
     if len(body) > CONTROL_BYTES_MAX:
@@ -48,8 +54,7 @@ async def ask(broker: Broker, command: Command, timeout_s: float) -> list[Campai
     for result in results.values():
         if result.error:
             raise result.error.refusal()
-    statuses = [status for result in results.values() for status in result.campaigns]
-    return sorted(statuses, key=lambda status: status.campaign)
+    return list(results.values())
 
 
 async def _send(channel: Channel, message: Outbound) -> str | None:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import assert_never
 
+import structlog
+
 from streamauction.auction import changes
 from streamauction.auction.bids import BidKey
 from streamauction.auction.events import Voided
@@ -13,6 +15,7 @@ from streamauction.auction.state import CampaignState
 from streamauction.brokers.interface import Inbound, Outbound
 from streamauction.errors import RefusedError
 from streamauction.messages.campaign import Campaign
+from streamauction.messages.cautions import cautions_about
 from streamauction.messages.control import Command, Result
 from streamauction.messages.limits import CONTROL_BYTES_MAX
 from streamauction.messages.moments import format_ms
@@ -26,6 +29,8 @@ _SMALL_BYTES = 10_000
 _PATIENCE_S = 0.3
 """For how long the messages behind a large command wait, before they go ahead of it."""
 _IN_BACKGROUND_MAX = 2
+
+log = structlog.get_logger()
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ class Commands:
         for identity in [identity for identity, reading in self._reading.items() if reading.done()]:
             await self._obey(self._reading.pop(identity).result(), now_ms)
 
-    async def open(self, prepared: CampaignState, now_ms: int) -> Machine:
+    async def open(self, given: Campaign, prepared: CampaignState, now_ms: int) -> Machine:
         """Opening again does nothing, be it with the first terms or with the amended ones."""
         outline = prepared.outline
         machine = self._state.machines.get(outline.campaign)
@@ -72,6 +77,8 @@ class Commands:
             machine = self._state.add(prepared)
             machine.open(now_ms)
             machine.tick(now_ms)
+            for caution in cautions_about(given, now_ms):
+                log.warning(caution, campaign=machine.name)
         elif outline.terms_fingerprint != machine.state.outline.terms_fingerprint:
             terms = await self._terms_of(machine)
             if outline.terms_fingerprint != await in_background(terms.fingerprint):
@@ -109,8 +116,8 @@ class Commands:
                 raise command
             if target is None:
                 machines = list(state.machines.values())
-            elif request.prepared:
-                machines = [await self.open(request.prepared, now_ms)]
+            elif request.prepared and command.terms:
+                machines = [await self.open(command.terms, request.prepared, now_ms)]
             else:
                 terms = await self._act(command, state.machine_of(target), now_ms)
                 machines = [state.machine_of(target)]

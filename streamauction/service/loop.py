@@ -70,7 +70,7 @@ class _ShardLoop:
         for campaign in self._campaigns:
             if self._shard.owns(campaign.campaign):
                 prepared = await in_background(partial(CampaignState.prepare, campaign))
-                await self._commands.open(prepared, self._now_ms())
+                await self._commands.open(campaign, prepared, self._now_ms())
         for machine in self._state.machines.values():
             self._slow_steps.attend(machine)
 

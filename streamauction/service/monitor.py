@@ -99,8 +99,6 @@ class Monitor:
                     self.rejected += 1
                 else:
                     self.accepted += 1
-            elif isinstance(event, Opened):
-                _warn_if_untruthful(event.outline.mechanism)
             elif isinstance(event, Closed):
                 closed.add(event.campaign)
             elif isinstance(event, StepFinished) and (notice := event.built.get("notice")):
