@@ -34,14 +34,14 @@ def moment_ms(dates: Dates, text: str) -> int:
 def find_times(columns: Columns, hints: Hints) -> Times | None:
     given = columns.given("--time", hints.time) if hints.time else None
     candidates = sorted(columns.free if given is None else given, key=_unlikeliness)
-    named = [c for c in candidates if given or _is_named(c)]
+    named = [c for c in candidates if c.values and (given or _is_named(c))]
     packed = [c for c in named if titles.DATE.names(c.title) and c.mostly(is_packed)]
     dated = [c for c in candidates if c.mostly(_is_a_date) and (c in named or _holds_times(c))]
     with_hours = [column for column in dated if column.mostly(_has_hours)]
     clocks = [c for c in candidates if c.mostly(lambda cell: time_of_day(cell) is not None)]
     counts = [c for c in named if c.mostly(lambda cell: read_float(cell) is not None)]
     if days := dated + packed:
-        clocks += [c for c in counts if c not in days and all(map(unpacked_clock, c.spread()))]
+        clocks += [c for c in named if c not in days and all(map(unpacked_clock, c.spread()))]
         if clocks and days[0] not in with_hours:
             return _dated(columns, hints, days[0], clocks[0])
         return _dated(columns, hints, (with_hours or days)[0], None)

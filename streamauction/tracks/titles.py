@@ -82,7 +82,7 @@ TIME = Vocabulary(
     "time times timestamp datetime date ts tst t utc epoch unix unixtime when recorded clock stamp "
     "seconds millis elapsed zeit uhrzeit zeitstempel zeitpunkt datum heure horodatage hora fecha "
     "data ora tempo tijd tid czas čas zaman tarih saat время дата 时间 日期 時間 時刻 日時 日付 "
-    "시간 시각 날짜"
+    "시간 시각 날짜 fixtime servertime devicetime starttime endtime"
 )
 DATE = Vocabulary("date datum fecha data дата 日期 日付 날짜")
 SEQUENCE = Vocabulary("seq sequence")
@@ -93,7 +93,7 @@ PRICE = Vocabulary("price cost preis kosten prix coût precio coste preço custo
 START = Vocabulary("start begin origin pickup from departure first orig")
 END = Vocabulary(
     "end stop finish destination dest dropoff drop to arrival last server received updated "
-    "uploaded created discovered device"
+    "uploaded created discovered device servertime devicetime endtime"
 )
 SIDE = Vocabulary("n s e w ns ew lat lon latitude longitude hemisphere hemi ref")
 PROSE = Vocabulary("address adresse dirección endereço description desc comment note notes remarks")
