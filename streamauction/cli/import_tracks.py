@@ -1,33 +1,30 @@
 """`streamauction import`."""
 
 import codecs
-from collections.abc import Callable, Iterable
-from dataclasses import fields
+from collections.abc import Iterable
 from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from streamauction.cli.generate import out_option, seed_option
+from streamauction.cli.market_options import (
+    Decorator,
+    amount_option,
+    out_option,
+    seed_option,
+    take_terms,
+    terms_options,
+)
 from streamauction.cli.options import warn_if_untruthful
 from streamauction.cli.output import guard_output
 from streamauction.cli.progress import Progress
 from streamauction.errors import StreamAuctionError
-from streamauction.mechanisms.registry import DEFAULT_MECHANISM, MECHANISMS
 from streamauction.printable import printable
 
 if TYPE_CHECKING:
     from streamauction.tracks.reading import Route
     from streamauction.tracks.track import Hints
-
-Decorator = Callable[[Callable[..., None]], Callable[..., None]]
-
-
-def _amount(text: str) -> Decimal:
-    from streamauction.messages.money import read_amount
-
-    return read_amount(text)
 
 
 def _encoding(name: str) -> str:
@@ -36,10 +33,6 @@ def _encoding(name: str) -> str:
     except LookupError:
         raise ValueError(f"{name!r} is not an encoding such as cp1252 or shift_jis") from None
     return codecs.lookup(name).name
-
-
-def _amount_option(flag: str, help_text: str) -> Decorator:
-    return click.option(flag, type=_amount, metavar="AMOUNT", help=help_text)
 
 
 def _column_option(flag: str, help_text: str) -> Decorator:
@@ -58,15 +51,9 @@ def _column_option(flag: str, help_text: str) -> Decorator:
 )
 @click.option("--name", help="The campaign's name.  [default: that of TRACKS]")
 @click.option("--currency", default="EUR", help="An ISO 4217 code.")
-@click.option(
-    "--mechanism",
-    type=click.Choice(list(MECHANISMS), case_sensitive=False),
-    default=DEFAULT_MECHANISM,
-    help="The campaign's mechanism.",
-)
-@_amount_option("--budget", "The most that the campaign may pay.")
-@_amount_option("--cell-value", "What a cell is worth.  [default: from the bids]")
-@_amount_option("--cost-per-km", "The median synthetic bid.  [default: 50 minor units]")
+@terms_options
+@amount_option("--cell-value", "What a cell is worth.  [default: from the bids]")
+@amount_option("--cost-per-km", "The median synthetic bid.  [default: 50 minor units]")
 @seed_option
 @_column_option("--lat", "The latitude.")
 @_column_option("--lon", "The longitude.")
@@ -99,14 +86,14 @@ def command(
 ) -> None:
     """Turn GPS tracks into a campaign and a trace.
 
-    TRACKS are CSV, GPX or GeoJSON files, or folders of them. One track is one user. Columns are
-    found by themselves; to choose one, give its name, its number from 1, or none.
+    TRACKS are CSV, GPX or GeoJSON files, or folders of them. One track is one user or, with
+    --refill or tariff, one trip of a person or vehicle. Columns are found by their names; to
+    choose one, give its name, its number from 1, or none.
     """
     from pydantic_core import to_json
 
     from streamauction.files.market_folder import CAMPAIGN_FILE, TRACE_FILE, write_market
     from streamauction.files.source import files_under, stem_of
-    from streamauction.replay.trips import Terms
     from streamauction.tracks.bidders import by_bidder
     from streamauction.tracks.market import build_market
     from streamauction.tracks.report import counted
@@ -115,7 +102,7 @@ def command(
     if (options["lat"] is None) != (options["lon"] is None):
         raise click.UsageError("Give --lat and --lon together.")
     options["name"] = options["name"] or stem_of(tracks[0]) or "tracks"
-    terms = Terms(**{field.name: options.pop(field.name, None) for field in fields(Terms)})
+    terms = take_terms(options)
     terms.decimals()
     lat_first = None if axis_order is None else axis_order == "lat-lon"
     hints = Hints(lat_first=lat_first, currency=terms.currency, **options)
@@ -134,6 +121,13 @@ def command(
     cells, bids = counted(len(campaign.tasks), "cell"), counted(len(trips), "arrival")
     if terms.users_return:
         bids += f" from {counted(len({trip.user for trip in trips}), 'user')}"
+    if campaign.deliver_within:
+        allowed_ms = campaign.deliver_within.total_seconds() * 1000
+        late = sum((trip.end_ms or 0) - (trip.start_ms or 0) >= allowed_ms for trip in trips)
+        remarks.append(
+            "Each trip is taken to deliver all of its cells when it ends."
+            + f" For {late:,} that is later than --deliver-within allows." * bool(late)
+        )
     _say([*remarks, f"Wrote {outputs[0]} ({cells}) and {outputs[1]} ({bids})."])
     warn_if_untruthful(campaign.mechanism)
 

@@ -24,6 +24,7 @@ _is_compact = re.compile(r"(19|20)\d\d[01]\d[0-3]\d( ?[0-2]\d[0-5]\d[0-5]\d)?", 
 _is_grouped = re.compile(r"\d{2,3}[,. ]\d{3}", re.ASCII).fullmatch
 _packed_clock = re.compile(r"([01]\d|2[0-3])([0-5]\d)([0-5]\d(?:\.\d+)?)", re.ASCII).fullmatch
 _short_date = re.compile(r"(\d\d)[-/.]?(\d\d)[-/.]?(\d\d)((?: .*)?)", re.ASCII).fullmatch
+_unit_of_time = re.compile(r"(?<![a-z])(week|day|hour|hr|min(ute)?|sec(ond)?)s?(?![a-z])", re.I)
 _has_a_month_name = re.compile(r"[A-Za-z]{3}").search
 _TEXT_LENGTH_MAX = 80
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30, tzinfo=UTC)
@@ -108,6 +109,11 @@ def time_of_day(cell: str) -> timedelta | None:
         with suppress(ValueError):
             return _at(datetime(2000, 1, 1), clock) - datetime(2000, 1, 1, tzinfo=UTC)
     return None
+
+
+def short_duration(text: str) -> str:
+    """Such as "1 hour 30 minutes", with the letters that a message takes: "1 h 30 m"."""
+    return _unit_of_time.sub(lambda unit: unit[0][0], _tidied(text).rstrip("."))
 
 
 def is_packed(cell: str) -> bool:

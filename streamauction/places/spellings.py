@@ -10,6 +10,7 @@ from statistics import median_low
 import polyline
 
 from streamauction.files.numerals import read_float
+from streamauction.files.source import quoted
 from streamauction.places.geojson import features_of
 from streamauction.places.sphere import Place
 
@@ -43,6 +44,15 @@ def read_degrees(cell: str) -> float | None:
     parts = (float(part.replace(",", ".")) for part in (whole, minutes, seconds))
     size = sum(part / 60**power for power, part in enumerate(parts))
     return -size if minus or before + after in ("S", "W") else size
+
+
+def read_route(cell: str) -> list[Place]:
+    """One unbroken line, as WKT or GeoJSON."""
+    for reader in (_read_wkt, _read_geojson):
+        with suppress(ValueError):
+            (line,) = reader(cell)
+            return line
+    raise ValueError(f"{quoted(cell)} is not a JSON list, nor one line in WKT or GeoJSON")
 
 
 def _read_wkt(cell: str) -> Parts:

@@ -7,9 +7,10 @@ from types import MappingProxyType
 from typing import Any
 
 from streamauction.errors import RefusedError
+from streamauction.files.dates import short_duration
 from streamauction.files.documents import read_document
 from streamauction.files.source import FileError
-from streamauction.messages.campaign import Campaign
+from streamauction.messages.campaign import Campaign, Limits
 from streamauction.messages.limits import CONTROL_BYTES_MAX
 from streamauction.messages.money import read_amount
 from streamauction.messages.parsing import validate
@@ -18,6 +19,8 @@ from streamauction.places.cells import DEFAULT_RESOLUTION, RESOLUTION_MAX
 from streamauction.replay.task_table import read_task_values
 
 _AREA_KEYS = ("resolution", "cell_value")
+_DURATIONS = ("refill", "deliver_within")
+_SAFEGUARDS = ("budget", "budget_per_day", *Limits.model_fields)
 
 
 def read_campaign(path: Path, overrides: Mapping[str, object] = MappingProxyType({})) -> Campaign:
@@ -26,6 +29,8 @@ def read_campaign(path: Path, overrides: Mapping[str, object] = MappingProxyType
     if not isinstance(document, dict):
         raise FileError(path, "must hold one campaign, as an object")
     terms = {**document, **overrides}
+    _check_for_terms_among_tasks(terms.get("tasks"), path)
+    terms |= {k: short_duration(terms[k]) for k in _DURATIONS if isinstance(terms.get(k), str)}
     if "area" in terms:
         terms["tasks"] = _area_tasks(terms, path)
     elif stray := [key for key in _AREA_KEYS if key in terms]:
@@ -36,6 +41,14 @@ def read_campaign(path: Path, overrides: Mapping[str, object] = MappingProxyType
         return validate(Campaign, terms)
     except RefusedError as refusal:
         raise FileError(path, refusal.message) from None
+
+
+def _check_for_terms_among_tasks(tasks: object, path: Path) -> None:
+    """In TOML a key below [tasks] is a task, so a budget that was added there would be bought."""
+    for key in _SAFEGUARDS:
+        if isinstance(tasks, dict) and key in tasks:
+            place = "under [limits]" if key in Limits.model_fields else "above [tasks]"
+            raise FileError(path, f"{key}: stands among the tasks; move it {place}")
 
 
 def _beside(path: Path, key: str, name: str) -> Path:

@@ -26,7 +26,7 @@ AmountRange = tuple[Decimal | int | str, Decimal | int | str]
 Draw = Callable[[], float]
 
 _CURRENCY = "EUR"
-_DECIMALS = 2
+DECIMALS = 2
 _CITY_OPENS = datetime(2027, 1, 4, 6, tzinfo=UTC)
 _CITY_DAY_MS = 16 * 3_600_000
 _DESTINATIONS_MAX = 96
@@ -81,26 +81,18 @@ def city(
     cost_per_km: float = 0.5,
 ) -> tuple[Campaign, Iterator[Arrival]]:
     """A day's trips through a made-up city. Cells are worth more towards its centre."""
-    _check_task_count(cells)
-    if not 0 <= cost_per_km <= 10**6:
-        raise StreamAuctionError("the cost of a kilometre must be from 0 to 1,000,000")
-    draw = _draws(seed)
-    city_map = CityMap(cells, draw)
-    values = {
-        cell: format_minor(round(45 + 70 * density + 60 * draw()), _DECIMALS)
-        for cell, density in zip(city_map.cells, city_map.density, strict=True)
-    }
-    campaign = _campaign(name, arrivals, dict(sorted(values.items())), "city", seed)
+    city_map, values, draw = draw_city(seed, cells, cost_per_km)
+    campaign = _campaign(name, arrivals, values, "city", seed)
 
     def trips() -> Iterator[Arrival]:
-        draw_route = _routes(city_map, draw)
+        draw_route = draw_routes(city_map, draw)
         for user in range(arrivals):
             route = draw_route()
             cost = synthetic_cost(len(route) * CELL_STEP_KM, cost_per_km, draw())
             yield _arrival(
                 campaign=name,
                 user=f"u{user + 1}",
-                bid=format_minor(ceil(cost * 10**_DECIMALS), _DECIMALS),
+                bid=format_minor(ceil(cost * 10**DECIMALS), DECIMALS),
                 tasks=route,
                 time=_CITY_OPENS + timedelta(0, 0, 0, (user + draw()) * _CITY_DAY_MS // arrivals),
             )
@@ -108,7 +100,21 @@ def city(
     return campaign, trips()
 
 
-def _routes(city_map: CityMap, draw: Draw) -> Callable[[], list[str]]:
+def draw_city(seed: int, cells: int, cost_per_km: float) -> tuple[CityMap, dict[str, str], Draw]:
+    """The map, its cells' values, and the draws that follow."""
+    _check_task_count(cells)
+    if not 0 <= cost_per_km <= 10**6:
+        raise StreamAuctionError("the cost of a kilometre must be from 0 to 1,000,000")
+    draw = _draws(seed)
+    city_map = CityMap(cells, draw)
+    values = {
+        cell: format_minor(round(45 + 70 * density + 60 * draw()), DECIMALS)
+        for cell, density in zip(city_map.cells, city_map.density, strict=True)
+    }
+    return city_map, dict(sorted(values.items())), draw
+
+
+def draw_routes(city_map: CityMap, draw: Draw) -> Callable[[], list[str]]:
     """A trip starts where people live and takes the quickest way to one errand after another."""
     names = city_map.cells
     homes = list(accumulate(city_map.density))
@@ -145,12 +151,12 @@ def _draws(seed: int) -> Draw:
 
 def _amounts(what: str, bounds: AmountRange, draw: Draw) -> Callable[[], str]:
     try:
-        low, high = (to_minor(read_amount(bound), _DECIMALS) for bound in bounds)
+        low, high = (to_minor(read_amount(bound), DECIMALS) for bound in bounds)
     except ValueError as error:
         raise StreamAuctionError(f"{what}: {error}") from None
     if low > high:
         raise StreamAuctionError(f"{what}: give the lower amount first")
-    return lambda: format_minor(low + int(draw() * (high - low + 1)), _DECIMALS)
+    return lambda: format_minor(low + int(draw() * (high - low + 1)), DECIMALS)
 
 
 def _check_task_count(tasks: int) -> None:

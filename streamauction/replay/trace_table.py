@@ -1,4 +1,4 @@
-"""The arrivals of a CSV trace."""
+"""The lines of a CSV trace."""
 
 import json
 import re
@@ -12,9 +12,10 @@ from streamauction.files.numerals import AmbiguousError, Amounts
 from streamauction.files.sheet import Row, Sheet, decoded_text, has_no_value, is_rounded_id
 from streamauction.files.source import Chunks, FileError, quoted
 from streamauction.files.table import Table, find_table
-from streamauction.messages.arrival import Arrival
 from streamauction.messages.limits import MESSAGE_BYTES_MAX
-from streamauction.messages.parsing import readable_name, validate
+from streamauction.messages.parsing import readable_name, validate_trace_line
+from streamauction.messages.steps import STEP_TYPES, TraceLine
+from streamauction.places.spellings import read_route
 
 _TITLES = {
     "campaign": ("campaign id", "campaign name"),
@@ -23,7 +24,16 @@ _TITLES = {
     "tasks": ("task", "task ids", "cells"),
     "route": (),
     "time": ("timestamp", "datetime", "date time", "date"),
+    "offer": ("offer id", "offerid", "offer name"),
+    "gateway": ("gateway id", "gateway name", "sender"),
+    "type": ("message type", "line type"),
+    "currency": (),
+    "request": (),
 }
+_OPTIONAL = ("time", "offer", "gateway", "currency", "request")
+_TYPES = ("delivery", "quote", *STEP_TYPES)
+_TYPES_BY_OTHER_NAMES = dict.fromkeys(("deliver", "delivered", "deliveries"), "delivery")
+_is_grouped = re.compile(r"[1-9]\d{0,2}([,. ]\d{3})+").fullmatch
 _between_tasks = re.compile(r"[,;|]")
 _quoted_names = re.compile(r"'([^']*)'").findall
 _is_python_list = re.compile(r"\[\s*('[^'\\]*'\s*,?\s*)++\]").fullmatch
@@ -35,7 +45,7 @@ def line_too_large() -> RefusedError:
 
 def table_arrivals(
     chunks: Chunks, path: Path, campaign: str | None
-) -> Iterator[tuple[int, Arrival | RefusedError]]:
+) -> Iterator[tuple[int, TraceLine | RefusedError]]:
     table = find_table(Sheet(chunks, MESSAGE_BYTES_MAX), path, _TITLES, _names_an_arrival)
     if table is None:
         raise FileError(
@@ -45,10 +55,15 @@ def table_arrivals(
         raise FileError(path, "has no campaign column; add one, or name the campaign")
     readers: dict[str, Callable[[str], Any]] = {
         "campaign": str,
-        "user": _user,
+        "user": _name,
         "bid": Amounts(table.sample_of("bid"), table.separator).read,
         "tasks": _tasks,
-        "route": _json_list,
+        "route": _route,
+        "offer": _offer,
+        "gateway": str,
+        "currency": str.upper,
+        "request": str,
+        "type": _type,
         "time": Dates(table.sample_of("time")).read,
     }
     for row in table.rows:
@@ -73,16 +88,18 @@ def _is_a_sum(row: Row, table: Table) -> bool:
 
 def _arrival(
     row: Row, table: Table, readers: dict[str, Callable[[str], Any]], campaign: str | None
-) -> Arrival:
+) -> TraceLine:
     if row.too_long:
         raise line_too_large()
     fields: dict[str, Any] = {} if campaign is None else {"campaign": campaign}
     where = ""
     try:
         table.check_shape(row)
+        is_a_bid = not _type(row.cell(table.columns.get("type")))
         for field, read in readers.items():
             cell = row.cell(table.columns.get(field))
-            if cell and not (field == "time" and has_no_value(cell)):
+            is_optional = field in _OPTIONAL or (field == "bid" and not is_a_bid)
+            if cell and not (is_optional and has_no_value(cell)):
                 where = f"{field}: "
                 fields[field] = read(decoded_text(cell))
     except AmbiguousError as error:
@@ -93,13 +110,27 @@ def _arrival(
     # An empty cell offers nothing, but a row that stops before the cell was cut short.
     if "route" not in fields and table.columns.get("tasks", len(row.cells)) < len(row.cells):
         fields.setdefault("tasks", [])
-    return validate(Arrival, fields)
+    return validate_trace_line({key: v for key, v in fields.items() if v is not None})
 
 
-def _user(cell: str) -> str:
+def _type(cell: str) -> str | None:
+    """Other words are ignored, as a table may well have types of its own, such as bus and tram."""
+    word = cell.casefold()
+    return word if word in _TYPES else _TYPES_BY_OTHER_NAMES.get(word)
+
+
+def _name(cell: str) -> str:
     if is_rounded_id(cell):
         raise ValueError(f"{quoted(cell)} was rounded by a spreadsheet; save the column as text")
     return cell
+
+
+def _offer(cell: str) -> str:
+    """A number that was saved as 17.0 or 1,017 must not become a new offer."""
+    if _is_grouped(cell):
+        raise ValueError(f"{quoted(cell)} looks like a formatted number; save the column as text")
+    whole = _name(cell).removesuffix(".0")
+    return whole if whole.isdigit() else cell
 
 
 def _tasks(cell: str) -> Any:
@@ -110,6 +141,10 @@ def _tasks(cell: str) -> Any:
     if _between_tasks.search(cell):
         return [name for part in _between_tasks.split(cell) if (name := part.strip())]
     return cell.split()
+
+
+def _route(cell: str) -> Any:
+    return _json_list(cell) if cell.startswith("[") else read_route(cell)
 
 
 def _json_list(cell: str) -> Any:

@@ -54,14 +54,13 @@ class Terms:
         return decimals
 
     def campaign(
-        self, values: Mapping[str, Any], description: str, trips: int, span_ms: list[int]
+        self, values: Mapping[str, Any], description: str, trips: int, last_ms: int
     ) -> Campaign:
-        """`span_ms` holds the times of the first and the last trip, if they are known."""
+        """A tariff whose values do not refill closes just after `last_ms`."""
         fields: dict[str, Any] = {key: v for key, v in vars(self).items() if key != "name"}
         if self.users_return:
             fields["mechanism"] = self.mechanism or "tariff"
-            fields["opens_at"] = from_ms(span_ms[0])
-            fields["closes_at"] = None if self.refill else from_ms(span_ms[-1] + _MINUTE_MS)
+            fields["closes_at"] = None if self.refill else from_ms(last_ms + _MINUTE_MS)
         else:
             fields["expected_arrivals"] = trips
             fields["observe"] = 0 if trips < _TRIPS_TO_OBSERVE_MIN else None

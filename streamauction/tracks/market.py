@@ -38,7 +38,7 @@ def build_market(
     cost_per_km = from_minor(_COST_PER_KM_MINOR, decimals) if cost_per_km is None else cost_per_km
     trips, cell_costs, remarks = [], [], []
     for (user, offer), route in routes.items():
-        if route.span_ms[0] is None and terms.users_return:
+        if route.span_ms[0] is None and (terms.users_return or terms.budget_per_day):
             raise StreamAuctionError(f"{user} has a trip with no date, which this campaign needs")
         # Seeded by name, so that a track's bid does not depend on what else is imported.
         draw = Random(f"{seed}:{user}" + f":{offer}" * bool(offer)).random()
@@ -62,6 +62,6 @@ def build_market(
         )
     trips.sort(key=lambda trip: (trip.start_ms is None, trip.start_ms))
     description = " ".join([f"Imported from {counted(len(trips), 'GPS track')}.", *remarks])
-    starts = [trip.start_ms or 0 for trip in trips]
-    campaign = terms.campaign(dict.fromkeys(cells, cell_value), description, len(trips), starts)
+    last_ms = trips[-1].start_ms or 0
+    campaign = terms.campaign(dict.fromkeys(cells, cell_value), description, len(trips), last_ms)
     return campaign, trips, remarks
