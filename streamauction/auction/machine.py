@@ -19,12 +19,13 @@ from streamauction.auction.events import (
 )
 from streamauction.auction.market import amount_of, fingerprint_of, task_names_of
 from streamauction.auction.phases import ON_BID, Phase, Treatment
-from streamauction.auction.recorder import Emit, Recorder
+from streamauction.auction.recorder import Emit, Recorder, Replies
 from streamauction.auction.state import CampaignState
 from streamauction.errors import RefusedError
 from streamauction.mechanisms.rule import Bid, Built, Verdict
 from streamauction.mechanisms.valuation import Tasks
 from streamauction.messages.arrival import Arrival, Delivery
+from streamauction.messages.encoding import ReplyEncoder
 from streamauction.messages.limits import SEALED_BIDS_MAX
 from streamauction.messages.moments import format_ms
 
@@ -32,12 +33,20 @@ _TURNED_AWAY = Verdict(payment=None, price=None, rule="closed")
 _OVER_LIMIT = Verdict(payment=None, price=None, rule="over limit")
 
 
+class BrokenRuleError(AssertionError):
+    """A rule would pay less than the bid, or more than a budget or limit leaves."""
+
+    def __init__(self, mechanism: str, verdict: Verdict, *, underpaid: bool) -> None:
+        super().__init__(f"{mechanism} broke the {'bid' if underpaid else 'budget'}: {verdict}")
+        self.underpaid = underpaid
+
+
 class Machine:
     """A refusal is raised as `RefusedError`. Beyond letting time pass, it changes nothing."""
 
-    def __init__(self, state: CampaignState, emit: Emit) -> None:
+    def __init__(self, state: CampaignState, emit: Emit, replies: Replies = ReplyEncoder) -> None:
         self.state = state
-        self.record = Recorder(state, emit)
+        self.record = Recorder(state, emit, replies)
 
     @property
     def name(self) -> str:
@@ -222,7 +231,7 @@ class Machine:
         verdict = bidding.rule.decide(Bid(bid.tasks, bid.amount), time_ms, cap)
         if (payment := verdict.payment) is not None:
             if payment < bid.amount or (cap is not None and payment > cap):
-                raise AssertionError(f"{outline.mechanism} broke the bid or the budget: {verdict}")
+                raise BrokenRuleError(outline.mechanism, verdict, underpaid=payment < bid.amount)
             if outline.deliver_within_ms is not None:
                 self.record.award(bidding, bid, time_ms, was_held, verdict)
                 return

@@ -70,10 +70,7 @@ class OfflineRun:
 
     def close(self) -> list[Event]:
         """The trace has ended, so no more deliveries come and the open awards lapse."""
-        self.machine.close(self._clock(None) if self.state.number else self._open(0))
-        self._finish_slow_steps()
-        while (lapse_ms := self.machine.next_lapse_ms()) is not None:
-            self.machine.tick(lapse_ms)
+        end_trace(self.machine, self._clock(None) if self.state.number else self._open(0))
         return self._caused()
 
     def _take_step(self, step: Step) -> None:
@@ -81,22 +78,8 @@ class OfflineRun:
         if step.type == "open" and step.time and not self.state.number:
             machine.open(to_ms(step.time))
         if step.type == "outage" and step.since:
-            machine.tick(self._clock(step.since))
-        now_ms = self._clock(step.time)
-        if step.type == "amend" and step.changes:
-            changes.amend(machine, step.changes, now_ms)
-        elif step.type == "void" and step.user:
-            offer = step.offer if self.state.outline.users_return else None
-            if not changes.void(machine, BidKey(machine.name, step.user, offer), now_ms):
-                raise RefusedError("unknown_bid", "there is no such open award")
-        elif step.type == "pause":
-            changes.pause(machine, now_ms)
-        elif step.type == "resume":
-            changes.resume(machine, now_ms)
-        elif step.type == "close":
-            machine.close(now_ms)
-        elif step.type == "outage":
-            machine.interrupt(now_ms)
+            self._clock(step.since)
+        take_step(machine, step, self._clock(step.time))
 
     def _clock(self, time: datetime | None) -> int:
         if time is not None:
@@ -111,14 +94,8 @@ class OfflineRun:
         self.machine.open(now_ms if opens_ms is None else min(opens_ms, now_ms))
         return now_ms
 
-    def _finish_slow_steps(self) -> None:
-        machine = self.machine
-        while step := machine.slow_step():
-            machine.adopt(step())
-            machine.release_held(SEALED_BIDS_MAX, self.state.now_ms)
-
     def _caused(self) -> list[Event]:
-        self._finish_slow_steps()
+        finish_slow_steps(self.machine)
         fresh, self._fresh = self._fresh, []
         return fresh
 
@@ -126,3 +103,36 @@ class OfflineRun:
         if isinstance(event, Decided | Awarded | Held):
             self._taken[event.bid.key(event.campaign)] = replace(event.bid, tasks=())
         self._fresh.append(event)
+
+
+def take_step(machine: Machine, step: Step, now_ms: int) -> None:
+    """Any step but the opening."""
+    if step.type == "amend" and step.changes:
+        changes.amend(machine, step.changes, now_ms)
+    elif step.type == "void" and step.user:
+        offer = step.offer if machine.state.outline.users_return else None
+        if not changes.void(machine, BidKey(machine.name, step.user, offer), now_ms):
+            raise RefusedError("unknown_bid", "there is no such open award")
+    elif step.type == "pause":
+        changes.pause(machine, now_ms)
+    elif step.type == "resume":
+        changes.resume(machine, now_ms)
+    elif step.type == "close":
+        machine.close(now_ms)
+    elif step.type == "outage":
+        if step.since:
+            machine.tick(to_ms(step.since))
+        machine.interrupt(now_ms)
+
+
+def finish_slow_steps(machine: Machine) -> None:
+    while step := machine.slow_step():
+        machine.adopt(step())
+        machine.release_held(SEALED_BIDS_MAX, machine.state.now_ms)
+
+
+def end_trace(machine: Machine, now_ms: int) -> None:
+    machine.close(now_ms)
+    finish_slow_steps(machine)
+    while (lapse_ms := machine.next_lapse_ms()) is not None:
+        machine.tick(lapse_ms)

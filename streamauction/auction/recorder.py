@@ -24,17 +24,18 @@ from streamauction.mechanisms.valuation import Tasks
 from streamauction.messages.encoding import ReplyEncoder
 
 Emit = Callable[[Event], None]
+Replies = type[ReplyEncoder]
 
 
 class Recorder:
     """Each event is numbered, applied to the state and then emitted."""
 
-    def __init__(self, state: CampaignState, emit: Emit) -> None:
+    def __init__(self, state: CampaignState, emit: Emit, replies: Replies) -> None:
         outline = state.outline
         self._state = state
         self._emit = emit
         self._campaign = outline.campaign
-        self._encoder = ReplyEncoder(outline.campaign, outline.currency, outline.decimals)
+        self._encoder = replies(outline.campaign, outline.currency, outline.decimals)
 
     def now(self, kind: Callable[..., Event], **fields: object) -> None:
         state = self._state
