@@ -184,7 +184,8 @@ class Bidding:
 
     def _seal(self) -> None:
         if isinstance(self.rule, SealedBids):
-            bids = (event.bid for event in self.held if isinstance(event, Held))
+            # Bids that came after the close are held too, only to keep their turn.
+            bids = (e.bid for e in self.held if isinstance(e, Held) and e.phase != Phase.CLOSED)
             self.rule.seal([Bid(bid.tasks, bid.amount) for bid in bids])
 
     def _move(self, trigger: Trigger) -> None:

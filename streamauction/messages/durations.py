@@ -18,6 +18,7 @@ _SHORT = re.compile("".join(rf"(?:{_NUMBER} ?{unit} ?)?" for unit in _UNITS_MS))
 _ISO = re.compile(
     rf"p(?:{_NUMBER}w)?(?:{_NUMBER}d)?(?:t(?:{_NUMBER}h)?(?:{_NUMBER}m)?(?:{_NUMBER}s)?)?"
 )
+_PATTERN = "^(([0-9.]+ ?[wdhms] ?)+|P([0-9.]+[WD])*(T([0-9.]+[HMS])+)?)$"
 _EXPECTED = 'must be a duration such as "90s", "30m", "2h", "7d" or "PT2H"'
 
 
@@ -53,5 +54,5 @@ Duration = Annotated[
     PlainSerializer(
         lambda length: format_duration_ms(duration_ms(length)), return_type=str, when_used="json"
     ),
-    WithJsonSchema({"type": "string", "pattern": "^[0-9Pp]", "examples": ["90s", "2h", "P7D"]}),
+    WithJsonSchema({"type": "string", "pattern": _PATTERN, "examples": ["90s", "2h", "P7D"]}),
 ]

@@ -10,6 +10,7 @@ from streamauction.auction.events import DecisionEvent
 from streamauction.auction.machine import Machine
 from streamauction.auction.phases import TRANSITIONS, Phase, Trigger, after
 from streamauction.auction.state import CampaignState
+from streamauction.journal.codec import decode_snapshot, encode_snapshot
 from streamauction.messages.arrival import Delivery
 from streamauction.messages.campaign import Amendment
 from streamauction.messages.durations import DAY_MS
@@ -45,6 +46,17 @@ def test_a_bid_that_comes_after_the_close_during_a_build_is_turned_away():
     run.bid("late", "c", 4)
     run.finish_building(5)
     assert run.decided("reason") == ["not_selected", "selected", "closed"]
+
+
+def test_a_late_bid_sets_no_sealed_price_after_a_restart_from_a_snapshot():
+    run = Run(mechanism="m-sensing")
+    run.bid("in time", "a", 1)
+    run.machine.close(2)
+    run.bid("late", "a", 3)
+    snapshot = decode_snapshot(encode_snapshot(run.machine.state.snapshot()))
+    run.machine = Machine(CampaignState.restore(snapshot), run.events.append)
+    run.finish_building(4)
+    assert run.decided("payment") == ["10", None]
 
 
 def test_a_held_bid_is_decided_as_of_its_own_time():
