@@ -20,9 +20,9 @@ class FailingJournal(Journal):
         self._invariants = invariants
         self._uncommitted = []
 
-    def append(self, entries):
-        super().append(entries)
-        self._uncommitted += entries
+    def append(self, events):
+        super().append(events)
+        self._uncommitted += events
 
     def write(self, statement, rows):
         if self.dead:
