@@ -20,10 +20,14 @@ class Flow(NamedTuple):
 
 
 FLOWS = {
-    Stream.ARRIVALS: Flow("A gateway sends a bid until it is answered.", "gateway", ["arrival"]),
+    Stream.ARRIVALS: Flow(
+        "A gateway sends each until it is answered.", "gateway", ["arrival", "delivery", "quote"]
+    ),
     Stream.DECISIONS: Flow("Decisions, for gateways and payers.", "gateway", ["decision"]),
-    Stream.ERRORS: Flow("Why an arrival was refused.", "gateway", ["error"]),
-    Stream.RECEIPTS: Flow("A sealed bid is stored.", "gateway", ["receipt"]),
+    Stream.ERRORS: Flow("Why a gateway's message was refused.", "gateway", ["error"]),
+    Stream.RECEIPTS: Flow(
+        "Answers that owe nothing yet.", "gateway", ["receipt", "award", "price"]
+    ),
     Stream.CAMPAIGNS: Flow("What each campaign wants.", "campaign", ["announcement"]),
     Stream.SUMMARIES: Flow("What each closed campaign owes.", "campaign", ["summary"]),
     Stream.CONTROL: Flow("An operator's commands.", "operator", ["command"]),

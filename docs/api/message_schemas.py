@@ -12,14 +12,16 @@ from pydantic.json_schema import GenerateJsonSchema
 from streamauction.auction.phases import Phase
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.messages import limits
-from streamauction.messages.arrival import Arrival
+from streamauction.messages.arrival import Arrival, Delivery, Quote
 from streamauction.messages.campaign import Campaign
 from streamauction.messages.control import Command, Resend, Result
 from streamauction.messages.replies import (
     Announcement,
+    Award,
     Decision,
     ErrorReply,
     Position,
+    Price,
     Receipt,
     Reply,
     Summary,
@@ -29,10 +31,14 @@ Schema = dict[str, Any]
 
 MODELS: dict[str, type[BaseModel]] = {
     "arrival": Arrival,
+    "delivery": Delivery,
+    "quote": Quote,
     "campaign": Campaign,
     "command": Command,
     "resend": Resend,
     "decision": Decision,
+    "award": Award,
+    "price": Price,
     "error": ErrorReply,
     "receipt": Receipt,
     "announcement": Announcement,
@@ -59,11 +65,22 @@ _POINT = {
 _ERROR_CODES = [
     *("malformed", "too_large", "unknown_campaign", "already_bid"),
     *("not_open", "expired", "terms_differ", "unavailable"),
+    *("no_tasks", "not_allowed", "over_limit", "paused", "unknown_bid", "busy"),
 ]
+_PAID = ["selected", "delivered", "partly_delivered"]
+_UNPAID = ["not_selected", "closed", "not_delivered", "voided"]
 
 # By model and field. Where a field may be null, these describe it when it is not.
 _FIELD_FACTS: dict[str, dict[str, Schema]] = {
     "Arrival": {"route": {"items": _POINT}},
+    "Delivery": {"route": {"items": _POINT}},
+    "Quote": {"route": {"items": _POINT}},
+    "Award": {
+        "id": {"format": "uuid"},
+        "payment": _AMOUNT,
+        "tasks": {"additionalProperties": _AMOUNT},
+    },
+    "Price": {"payment": _AMOUNT, "tasks": {"additionalProperties": _AMOUNT}},
     "Campaign": {
         "tasks": {"minProperties": 1, "maxProperties": limits.CAMPAIGN_TASKS_MAX, **_NAMES},
         "currency": {"pattern": "^[A-Za-z0-9]{2,12}$"},
@@ -74,14 +91,14 @@ _FIELD_FACTS: dict[str, dict[str, Schema]] = {
         "id": {"format": "uuid"},
         "seq": {"minimum": 1},
         "payment": _AMOUNT,
-        "reason": {"enum": ["selected", "not_selected", "closed"]},
+        "reason": {"enum": _PAID + _UNPAID},
     },
     "ErrorReply": {"code": {"examples": _ERROR_CODES}},
     "Summary": {"total_owed": _AMOUNT},
     "CampaignStatus": {
         "phase": {"enum": [phase.value for phase in Phase]},
         "spend": _AMOUNT,
-        "budget": _AMOUNT,
+        **dict.fromkeys(["budget", "budget_per_day", "reserved", "lapsed"], _AMOUNT),
         "utility": {"pattern": r"^-?[0-9]+(\.[0-9]+)?$"},
     },
 }
@@ -97,14 +114,31 @@ def _one_of(field: str, values: list[Any]) -> Schema:
 
 _SEALED = [name for name, mechanism in MECHANISMS.items() if mechanism.sealed]
 _OBSERVING = [name for name, mechanism in MECHANISMS.items() if mechanism.observes]
+_REFILLING = [name for name, mechanism in MECHANISMS.items() if mechanism.refills]
+_PRICING = [name for name, mechanism in MECHANISMS.items() if mechanism.prices_tasks]
+_TASKS_OR_ROUTE = {"oneOf": [_given("tasks"), _given("route")]}
+_NEEDING_A_CAMPAIGN = ["close", "show", "amend", "pause", "resume", "void", "terms"]
 
 # What ties a model's fields together.
 _MODEL_FACTS: dict[str, list[Schema]] = {
-    "Arrival": [{"oneOf": [_given("tasks"), _given("route")]}],
+    "Arrival": [_TASKS_OR_ROUTE],
+    "Delivery": [_TASKS_OR_ROUTE, _given("type")],
+    "Quote": [_TASKS_OR_ROUTE, _given("type")],
     "Campaign": [
         {
             "if": {"required": ["mechanism"], **_one_of("mechanism", _SEALED)},
-            "then": {"properties": {"budget": _NULL}},
+            "then": {
+                "properties": dict.fromkeys(["budget", "budget_per_day", "deliver_within"], _NULL)
+            },
+        },
+        {"if": _given("confirmed_by"), "then": _given("deliver_within")},
+        {
+            "if": _given("refill"),
+            "then": {"required": ["mechanism"], **_one_of("mechanism", _REFILLING)},
+        },
+        {
+            "if": {"required": ["mechanism"], **_one_of("mechanism", _PRICING)},
+            "then": {"anyOf": [_given("refill"), _given("closes_at")]},
         },
         {
             "if": _one_of("mechanism", _OBSERVING),
@@ -113,15 +147,15 @@ _MODEL_FACTS: dict[str, list[Schema]] = {
     ],
     "Command": [
         {"if": _one_of("action", ["open"]), "then": _given("terms")},
-        {"if": _one_of("action", ["close", "show"]), "then": _given("campaign")},
+        {"if": _one_of("action", _NEEDING_A_CAMPAIGN), "then": _given("campaign")},
+        {"if": _one_of("action", ["amend"]), "then": _given("changes")},
+        {"if": _one_of("action", ["void"]), "then": _given("user")},
     ],
     "Decision": [
         {
             "if": _one_of("accepted", [True]),
-            "then": {
-                "properties": {"payment": {"type": "string"}, "reason": {"const": "selected"}}
-            },
-            "else": {"properties": {"payment": _NULL, "reason": {"not": {"const": "selected"}}}},
+            "then": {"properties": {"payment": {"type": "string"}, "reason": {"enum": _PAID}}},
+            "else": {"properties": {"payment": _NULL, "reason": {"enum": _UNPAID}}},
         }
     ],
 }
@@ -132,8 +166,8 @@ class _Generator(GenerateJsonSchema):
         return False
 
     def default_schema(self, schema: Any) -> Schema:
-        # The auctioneer writes every field, so its messages have no defaults.
-        if self.mode == "serialization":
+        # A default says nothing of what we write, nor of a field that is read whatever it holds.
+        if self.mode == "serialization" or schema.get("on_error") == "default":
             return self.generate_inner(schema["schema"])
         return super().default_schema(schema)
 

@@ -6,6 +6,7 @@ import pytest
 
 from streamauction import Arrival, Campaign, RefusedError
 from streamauction.mechanisms.registry import MECHANISMS
+from streamauction.messages.arrival import Delivery, Quote
 from streamauction.messages.control import Command, Resend
 from streamauction.messages.encoding import ReplyEncoder
 from streamauction.messages.parsing import parse
@@ -16,6 +17,8 @@ ARRIVAL = {"campaign": "c", "user": "u", "bid": "1"}
 INPUTS = [
     ("arrival", Arrival, ARRIVAL),
     ("arrival", Arrival, ARRIVAL | {"tasks": ["a"]}),
+    ("delivery", Delivery, {"type": "delivery", "campaign": "c", "user": "u", "tasks": ["a"]}),
+    ("quote", Quote, {"type": "quote", "campaign": "c", "tasks": ["a"]}),
     ("campaign", Campaign, TERMS),
     ("command", Command, {"action": "open", "terms": TERMS}),
     ("command", Command, {"action": "close", "campaign": "c"}),
@@ -26,10 +29,13 @@ VALUES = [
     *("", " ", "3.10", "+3", ".5", "5.", "1e2", "-1", "1,5", "NaN", "x" * 257, "list", "show"),
     *([[8, 41]], [[8, 41, 120]], [{"lon": 8, "lat": 41}], [[8]], [[8, 91]], [{"lon": 8}]),
     *({"g": {"tasks": ["a"], "cap": 1}}, {"g": {"tasks": ["a"], "cap": 1, "other": 1}}),
+    *("90s", "2h", "PT1H30M", "P1M", {"tasks_per_bid": 3}, {"gateways": "north"}, {"budget": 5}),
     *("2027-01-31T18:00:00Z", *MECHANISMS),
 ]
 # Times are read in more spellings than the schemas ask for.
 UNCHECKED = {"time", "opens_at", "observe_until", "closes_at"}
+# The service takes anything in these, as some campaigns ignore them.
+IGNORABLE = {"offer", "currency", "gateway"}
 
 
 def is_taken(model, message):
@@ -43,8 +49,14 @@ def is_taken(model, message):
 @pytest.mark.parametrize(("name", "model", "base"), INPUTS)
 def test_a_schema_and_the_service_agree_on_each_change_to_a_message(name, model, base):
     fields = sorted({*model.model_fields, "unknown"} - UNCHECKED)
+    if name in ("arrival", "delivery", "quote"):
+        fields = [field for field in fields if field not in IGNORABLE]
     messages = [base | {field: value} for field in fields for value in VALUES]
-    messages += [{key: base[key] for key in base.keys() - {left_out}} for left_out in base]
+    messages += [
+        {key: base[key] for key in base.keys() - {left_out}}
+        for left_out in base
+        if left_out != "type"
+    ]
     validator = validator_of(name)
     assert {is_taken(model, message) for message in messages} == {True, False}
     assert [m for m in messages if validator.is_valid(m) != is_taken(model, m)] == []
@@ -53,7 +65,13 @@ def test_a_schema_and_the_service_agree_on_each_change_to_a_message(name, model,
 @pytest.mark.parametrize("mechanism", MECHANISMS)
 def test_they_agree_on_what_each_mechanism_needs(mechanism):
     validator = validator_of("campaign")
-    for more in ({}, {"budget": "9"}, {"observe_until": "2027-01-31T18:00:00Z"}):
+    for more in (
+        {},
+        {"budget": "9"},
+        {"refill": "1h"},
+        {"deliver_within": "1h"},
+        {"observe_until": "2027-01-31T18:00:00Z"},
+    ):
         terms = TERMS | {"mechanism": mechanism, "observe": None} | more
         assert validator.is_valid(terms) == is_taken(Campaign, terms)
 

@@ -16,6 +16,7 @@ from streamauction.brokers.interface import Outbound
 from streamauction.client import BrokerSettings, Gateway
 from streamauction.client.connecting import broker_at
 from streamauction.client.control import ask
+from streamauction.messages.arrival import Delivery, Quote
 from streamauction.messages.control import Command
 from streamauction.messages.streams import Stream
 from tests.api.published import DOCUMENT, validator_of
@@ -71,6 +72,7 @@ async def hold_an_auction(settings):
             )
         await ask(broker, Command(action="close", campaign="a/b"), 60)
         assert [decision.accepted for decision in await decisions] == [True, False]
+        await deliver_under_a_tariff(broker, gateway)
     with pytest.raises(RefusedError):
         await ask(broker, Command(action="show", campaign="unheard-of"), 60)
     await ask(broker, Command(action="list"), 60)
@@ -78,6 +80,17 @@ async def hold_an_auction(settings):
         async with broker.channel({}) as channel:
             requests = (b'{"campaign": "a/b"}', b'{"campaign": "unheard-of"}')
             await channel.send([Outbound(Stream.RESEND, "payer", None, body) for body in requests])
+
+
+async def deliver_under_a_tariff(broker, gateway):
+    standing = {"mechanism": "tariff", "refill": "1h", "deliver_within": "1h", "limits": {}}
+    terms = Campaign(campaign="air", currency="EUR", tasks={"a": 4}, **standing)
+    await ask(broker, Command(action="open", terms=terms), 60)
+    await ask(broker, Command(action="amend", campaign="air", changes={"budget": 9}), 60)
+    await ask(broker, Command(action="terms", campaign="air"), 60)
+    await gateway.quote(Quote(campaign="air", tasks=["a"]))
+    await gateway.bid(Arrival(campaign="air", user="ann", offer=1, bid=0, tasks=["a"]))
+    await gateway.deliver(Delivery(campaign="air", user="ann", offer=1, tasks=["a"]))
 
 
 def documented_as(channels, topic, body):
