@@ -15,7 +15,7 @@ from streamauction import Arrival, Auction, Decision
 from streamauction.books.ledger import arrival_rows
 from streamauction.brokers.registry import broker_for
 from streamauction.client import Gateway
-from streamauction.client.courier import WINDOW
+from streamauction.client.sender import WINDOW
 
 
 async def soak(stage: Stage, arrivals: int, campaigns: int, kills: int, seed: int) -> str:

@@ -10,7 +10,7 @@ from streamauction.errors import RefusedError, StreamAuctionError
 
 if TYPE_CHECKING:
     from streamauction.auction.library import Auction
-    from streamauction.messages.arrival import Arrival
+    from streamauction.messages.arrival import Arrival, Delivery, Quote
     from streamauction.messages.campaign import Campaign
     from streamauction.messages.replies import Award, Decision, Price
 
@@ -20,7 +20,9 @@ __all__ = [
     "Award",
     "Campaign",
     "Decision",
+    "Delivery",
     "Price",
+    "Quote",
     "RefusedError",
     "StreamAuctionError",
 ]
@@ -32,7 +34,9 @@ _HOMES = {
     "Award": "messages.replies",
     "Campaign": "messages.campaign",
     "Decision": "messages.replies",
+    "Delivery": "messages.arrival",
     "Price": "messages.replies",
+    "Quote": "messages.arrival",
 }
 
 if not TYPE_CHECKING:

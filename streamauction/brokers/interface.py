@@ -135,6 +135,10 @@ class Channel(ABC):
     async def receive(self) -> Sequence[Inbound]:
         """Wait for messages. Safe to cancel. An empty result says that some may have been lost."""
 
+    @abstractmethod
+    async def announcements(self) -> list[bytes]:
+        """Those that the broker keeps, each campaign's latest last. Raises `BrokerAwayError`."""
+
 
 class Broker(ABC):
     """It is made from `BrokerSettings`, and connects only when it is used."""

@@ -114,7 +114,7 @@ def replay_live(
     report: Report,
 ) -> None:
     from streamauction.client.connecting import broker_at, checked_name
-    from streamauction.client.courier import Courier
+    from streamauction.client.sender import RetryingSender
     from streamauction.replay import feeding
     from streamauction.tasks import run
 
@@ -133,13 +133,15 @@ def replay_live(
 
     async def main() -> None:
         lines = feeding.paced(read_trace(trace, campaign), speed, piped)
-        async with Courier.open(broker_at(settings), checked_name(gateway), timeout_s) as courier:
-            held = await feeding.feed(courier, lines, tell)
+        async with RetryingSender.open(
+            broker_at(settings), checked_name(gateway), timeout_s
+        ) as sender:
+            held = await feeding.feed(sender, lines, tell)
             if held:
                 then = "Waiting for the close." if wait else "They are decided at the close."
                 report.say(f"{len(held):,} sealed bids are stored. {then}")
-            for line, errand in held if wait else ():
-                await feeding.report(line, errand, tell)
+            for line, request in held if wait else ():
+                await feeding.report(line, request, tell)
 
     run(main())
     report.say(f"{report.tally()}, {winners:,} winners")

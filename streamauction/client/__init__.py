@@ -3,6 +3,6 @@
 from streamauction.brokers.settings import BrokerSettings
 from streamauction.client.gateway import Gateway
 from streamauction.client.payer import Payer
-from streamauction.messages.replies import Summary
+from streamauction.messages.replies import Announcement, Summary
 
-__all__ = ["BrokerSettings", "Gateway", "Payer", "Summary"]
+__all__ = ["Announcement", "BrokerSettings", "Gateway", "Payer", "Summary"]

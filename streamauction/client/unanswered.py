@@ -27,6 +27,11 @@ class Subject(NamedTuple):
     label: str | None
     """A bid's offer, or a quote's request."""
 
+    @property
+    def names(self) -> tuple[str, str | None, str | None]:
+        """The campaign, the user and the offer."""
+        return self.campaign, self.user, None if self.user is None else self.label
+
     @classmethod
     def of(cls, reply: Reply) -> "Subject":
         if reply["type"] == "price" or reply.get("about") == "quote":

@@ -6,7 +6,8 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator
 from itertools import islice
 
-from streamauction.client.courier import WINDOW, Courier, Errand
+from streamauction.client.sender import WINDOW, RetryingSender
+from streamauction.client.unanswered import Request
 from streamauction.errors import RefusedError, StreamAuctionError
 from streamauction.messages.arrival import Arrival
 from streamauction.messages.moments import to_ms
@@ -18,17 +19,17 @@ OnOutcome = Callable[[int, bytes | RefusedError], None]
 
 
 async def feed(
-    courier: Courier, lines: AsyncIterator[Line], on_outcome: OnOutcome
-) -> list[tuple[int, Errand]]:
+    sender: RetryingSender, lines: AsyncIterator[Line], on_outcome: OnOutcome
+) -> list[tuple[int, Request]]:
     """Reports each line's outcome in the trace's order. Returns the sealed bids still held."""
-    in_order: asyncio.Queue[tuple[int, Errand | RefusedError] | None] = asyncio.Queue(4 * WINDOW)
-    held: list[tuple[int, Errand]] = []
+    in_order: asyncio.Queue[tuple[int, Request | RefusedError] | None] = asyncio.Queue(4 * WINDOW)
+    held: list[tuple[int, Request]] = []
 
     async def post() -> None:
         failure = None
         try:
             async for line, arrival in lines:
-                await in_order.put((line, await _posted(courier, arrival)))
+                await in_order.put((line, await _posted(sender, arrival)))
         except StreamAuctionError as error:
             failure = error  # What was sent before the trace broke off is still reported.
         await in_order.put(None)
@@ -38,15 +39,15 @@ async def feed(
     posting = asyncio.ensure_future(post())
     try:
         while item := await in_order.get():
-            line, errand = item
-            if isinstance(errand, RefusedError):
-                on_outcome(line, errand)
+            line, request = item
+            if isinstance(request, RefusedError):
+                on_outcome(line, request)
                 continue
-            await errand.answered.wait()
-            if errand.outcome.done():
-                await report(line, errand, on_outcome)
+            await request.answered.wait()
+            if request.outcome.done():
+                await report(line, request, on_outcome)
             else:
-                held.append((line, errand))
+                held.append((line, request))
         await posting
     finally:
         posting.cancel()
@@ -54,18 +55,20 @@ async def feed(
     return held
 
 
-async def report(line: int, errand: Errand, on_outcome: OnOutcome) -> None:
-    outcome = await errand.outcome
+async def report(line: int, request: Request, on_outcome: OnOutcome) -> None:
+    outcome = await request.outcome
     if not isinstance(outcome, bytes | RefusedError):
         raise outcome
     on_outcome(line, outcome)
 
 
-async def _posted(courier: Courier, arrival: TraceLine | RefusedError) -> Errand | RefusedError:
+async def _posted(
+    sender: RetryingSender, arrival: TraceLine | RefusedError
+) -> Request | RefusedError:
     if not isinstance(arrival, Arrival | RefusedError):
         return RefusedError("malformed", f"a line of the type {arrival.type} cannot be sent")
     try:
-        return await courier.post(arrival) if isinstance(arrival, Arrival) else arrival
+        return await sender.post(arrival) if isinstance(arrival, Arrival) else arrival
     except RefusedError as refusal:
         return refusal
 

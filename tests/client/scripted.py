@@ -13,6 +13,7 @@ class ScriptedBroker(Channel):
 
     def __init__(self, keeps_decisions=False):
         self.keeps_decisions = keeps_decisions
+        self.announced = []
         self._sent, self._replies = asyncio.Queue(), asyncio.Queue()
 
     def serving(self, client):
@@ -29,6 +30,9 @@ class ScriptedBroker(Channel):
 
     async def receive(self):
         return await self._replies.get()
+
+    async def announcements(self):
+        return [json.dumps(announcement).encode() for announcement in self.announced]
 
     async def next_sent(self):
         return await asyncio.wait_for(self._sent.get(), 30)

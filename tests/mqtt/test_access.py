@@ -10,7 +10,7 @@ from itertools import count
 import aiomqtt
 import pytest
 
-from streamauction import Arrival, Campaign, StreamAuctionError
+from streamauction import Arrival, Campaign, Delivery, Quote, RefusedError, StreamAuctionError
 from streamauction.brokers.interface import BrokerError, Outbound
 from streamauction.client import Gateway, Payer
 from streamauction.client.connecting import broker_at
@@ -211,6 +211,26 @@ async def test_a_sealed_bid_gets_its_receipt_and_the_campaign_its_announcement(b
         await gateway.publish("streamauction/arrivals/north", arrival.encode(), qos=1)
         heard = [json.loads((await anext(gateway.messages)).payload)["type"] for _ in range(2)]
     assert heard == ["announcement", "receipt"]
+
+
+async def test_a_gateway_gets_prices_and_awards_and_only_the_confirmer_delivers(broker):
+    more = {"refill": "1h", "deliver_within": "1h", "confirmed_by": "south"}
+    campaign = Campaign(**terms().model_dump() | more | {"mechanism": "tariff"})
+    about = {"campaign": campaign.campaign, "tasks": ["a"]}
+    await order(broker, action="open", terms=campaign)
+    async with (
+        Gateway(broker.settings_for("north"), "north", timeout_s=30) as north,
+        Gateway(broker.settings_for("south"), "south", timeout_s=30) as confirmer,
+    ):
+        assert campaign.campaign in [each.campaign for each in await north.campaigns()]
+        assert (await north.quote(Quote(**about))).payment > 0
+        arrival = Arrival(**about, user="ana", bid="0.01")
+        award = await north.bid(arrival)
+        with pytest.raises(RefusedError, match="confirmed_by"):
+            await north.deliver(Delivery(**about, user="ana"))
+        decision = await confirmer.deliver(Delivery(**about, user="ana"))
+        assert await north.submit(arrival) == decision
+    assert (decision.id, decision.payment) == (award.id, award.payment)
 
 
 def test_the_operators_commands_work_under_the_rules(broker):

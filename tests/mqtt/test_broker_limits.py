@@ -2,11 +2,12 @@
 
 import asyncio
 import time
+from datetime import UTC, datetime
 from itertools import count
 
 import pytest
 
-from streamauction import Arrival, RefusedError, StreamAuctionError
+from streamauction import Arrival, Delivery, RefusedError, StreamAuctionError
 from streamauction.client import BrokerSettings, Gateway, Payer
 from tests.mqtt.strict import NOT_AUTHORIZED, QUOTA_EXCEEDED, StrictRelay
 from tests.support.mosquitto import ROOMY, Mosquitto
@@ -105,6 +106,18 @@ def test_it_is_not_ready_while_the_link_is_silent(shared, tmp_path):
             with relay.frozen():
                 wait_until(lambda: readyz(service) == 503, 15)
             wait_until(lambda: readyz(service) == 200)
+
+
+async def test_no_award_lapses_while_the_link_is_silent(tmp_path, shared):
+    with Relay(shared[0].port) as relay, Rig(tmp_path, f"mqtt://127.0.0.1:{relay.port}") as rig:
+        name = await rig.open(deliver_within="5s")
+        async with Gateway(BrokerSettings(shared[0].url, prefix=rig.prefix), "g") as gateway:
+            award = await gateway.bid(bid(name, "ann"))
+            with relay.frozen():
+                delivery = Delivery(campaign=name, user="ann", tasks=["a"])
+                delivering = asyncio.ensure_future(gateway.deliver(delivery))
+                await asyncio.sleep((award.deliver_by - datetime.now(UTC)).total_seconds() + 1)
+            assert (await delivering).reason == "delivered"
 
 
 @pytest.mark.parametrize("version", ["5", "3.1.1"])

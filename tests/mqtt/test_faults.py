@@ -109,7 +109,11 @@ async def test_the_broker_restarts(rig, mosquitto, before, ending):
         getattr(mosquitto, ending)()
         mosquitto.start()
         decisions = await asyncio.gather(*early, *map(gateway.submit, bids[4 * before :]))
-    assert [decision.seq for decision in decisions] == list(range(1, len(bids) + 1))
+    # A broker that stops may lose one of those under way, which its retry then places later.
+    places = [decision.seq for decision in decisions]
+    assert sorted(places) == list(range(1, len(bids) + 1))
+    undisturbed = before or len(bids)
+    assert places[:undisturbed] == list(range(1, undisturbed + 1))
     assert bool(rig.service.events("forgot our session")) == (ending == "kill")
 
 
@@ -177,6 +181,35 @@ async def test_a_refused_decision_is_tried_again_without_a_restart(tmp_path):
             rules.write_text("topic readwrite #\n")
             broker.reload()
             assert len(await decisions_heard(wire, 900)) == 900
+
+
+async def test_a_refused_announcement_never_replaces_a_later_one(tmp_path):
+    rules = tmp_path / "acl"
+    rules.write_text("topic deny +/campaigns/#\ntopic deny +/decisions/#\ntopic readwrite #\n")
+    with Mosquitto(tmp_path / "b", f"acl_file {rules}") as broker, Rig(tmp_path, broker.url) as rig:
+        name = await rig.open()
+        async with rig.wire() as wire:
+            await wire.send(arrival(name))
+        wait_until(lambda: rig.service.metric("unsent") == 2)
+        rules.write_text("topic deny +/decisions/#\ntopic readwrite #\n")
+        broker.reload()
+        await rig.command("pause", campaign=name)
+        rules.write_text("topic readwrite #\n")
+        broker.reload()
+        wait_until(lambda: rig.service.metric("unsent") == 0)
+        async with Gateway(rig.settings, "gateway") as gateway:
+            assert [announced.paused for announced in await gateway.campaigns()] == [True]
+
+
+async def test_a_large_journal_is_checked_while_it_serves(rig):
+    rig.service.stop()
+    file = rig.service.data / "journal.sqlite"
+    with closing(sqlite3.connect(file)) as database:
+        database.execute("CREATE TABLE ballast AS SELECT zeroblob(20000000)")
+    with file.open("r+b") as journal:
+        journal.seek(10 << 20)
+        journal.write(b"\xff" * 100_000)
+    assert "is damaged" in rig.service.start(wait=False).failure()
 
 
 async def test_a_retained_arrival_is_decided_once(rig, mosquitto):

@@ -11,7 +11,7 @@ from streamauction import Campaign
 from streamauction.books.verification import verify
 from streamauction.brokers.mqtt.shard import MqttShard
 from streamauction.client import Payer
-from streamauction.client.courier import Courier
+from streamauction.client.sender import RetryingSender
 from streamauction.journal.schema import JournalError, connect_scratch
 from streamauction.journal.store import Journal
 from streamauction.service import snapshots
@@ -67,8 +67,8 @@ class World:
         loop = asyncio.get_running_loop()
         loop.set_exception_handler(lambda _, context: self.invariants.require(False, context))
         async with AsyncExitStack() as stack, asyncio.timeout(STORM_S + CALM_S):
-            couriers = [
-                await stack.enter_async_context(Courier.open(self.broker, name, CALM_S))
+            senders = [
+                await stack.enter_async_context(RetryingSender.open(self.broker, name, CALM_S))
                 for name in ("good-1", "good-2")
             ]
             payer = Payer("mqtt://unused", "payer")
@@ -77,7 +77,7 @@ class World:
             async with asyncio.TaskGroup() as group:
                 endless = [group.create_task(job) for job in (self._supervise(), self._pay(payer))]
                 bids = [
-                    people.bid(self.random, self.invariants, couriers, terms, number)
+                    people.bid(self.random, self.invariants, senders, terms, number)
                     for terms in self._terms
                     for number in range(people.BIDS)
                 ]

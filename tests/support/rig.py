@@ -27,6 +27,7 @@ class Rig:
         port = free_port()
         self.folder = folder
         self.url = url or f"mqtt://127.0.0.1:{port}"
+        self.is_embedded = url is None
         self.prefix = f"t{uuid4().hex[:8]}"
         self.settings = BrokerSettings(self.url, prefix=self.prefix, mqtt_version=mqtt_version)
         self.options = ["--prefix", self.prefix, "--mqtt-version", mqtt_version]

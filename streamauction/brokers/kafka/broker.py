@@ -1,8 +1,7 @@
 """Kafka as a `Broker`."""
 
-import asyncio
 from collections.abc import AsyncIterator, Mapping
-from contextlib import AbstractAsyncContextManager, aclosing, suppress
+from contextlib import AbstractAsyncContextManager, aclosing
 from pathlib import Path
 
 from aiokafka import TopicPartition
@@ -14,13 +13,12 @@ from streamauction.brokers.kafka.connections import Access
 from streamauction.brokers.kafka.envelope import key_of
 from streamauction.brokers.kafka.history import check_whole, load_span
 from streamauction.brokers.kafka.instance import Instance
-from streamauction.brokers.kafka.reader import read_span
+from streamauction.brokers.kafka.reader import AWAIT_MARKER_S, read_span, settled_end
 from streamauction.brokers.kafka.topics import Topics
 from streamauction.brokers.settings import BrokerSettings
 from streamauction.journal.store import Journal
 from streamauction.messages.streams import Stream
 
-_AWAIT_MARKER_S = 2.0
 # A dead instance's transaction is aborted after 30 s, and Kafka looks for those every 10 s.
 _AWAIT_ABORT_S = 45.0
 
@@ -55,7 +53,7 @@ class KafkaBroker(Broker):
                     raise BrokerError(f"there is no topic {topics.journal}; is --prefix right?")
                 for partition in range(count):
                     log = topics.journal_log(partition)
-                    end, _is_all = await _settled_end(cluster, log, _AWAIT_MARKER_S)
+                    end, _is_all = await settled_end(cluster, log, AWAIT_MARKER_S)
                     span = partition, await cluster.start_of(log), end
                     await load_span(
                         cluster, topics, span, lambda key, _: campaign in (None, key), journal
@@ -72,7 +70,7 @@ class KafkaBroker(Broker):
         async with Cluster(self._access) as cluster:
             for partition in range(await cluster.partition_count(topic) or 0):
                 log = TopicPartition(topic, partition)
-                end, is_all = await _settled_end(cluster, log, _AWAIT_ABORT_S)
+                end, is_all = await settled_end(cluster, log, _AWAIT_ABORT_S)
                 if not is_all:
                     raise BrokerAwayError(f"{name_of(log)} is held up by an open transaction")
                 reading = read_span(cluster, log, await cluster.start_of(log), end)
@@ -81,18 +79,3 @@ class KafkaBroker(Broker):
                         for record in records:
                             if key is None or record.key in (key, None):
                                 yield record.value or b""
-
-
-async def _settled_end(cluster: Cluster, log: TopicPartition, wait_s: float) -> tuple[int, bool]:
-    """The committed end, and whether all that was written before the call lies within it.
-
-    A transaction shows in one partition a moment before its marker reaches the others.
-    """
-    written = await cluster.end_of(log, committed=False)
-    end = await cluster.end_of(log, committed=True)
-    with suppress(TimeoutError):
-        async with asyncio.timeout(wait_s):
-            while end < written:
-                await asyncio.sleep(0.01)
-                end = await cluster.end_of(log, committed=True)
-    return end, end >= written

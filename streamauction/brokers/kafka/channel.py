@@ -3,7 +3,7 @@
 import asyncio
 from collections import defaultdict
 from collections.abc import AsyncIterator, Mapping, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import aclosing, asynccontextmanager, suppress
 
 from aiokafka import TopicPartition
 from aiokafka.protocol.transaction import InitProducerIdRequest
@@ -14,7 +14,14 @@ from streamauction.brokers.kafka.cluster import Cluster
 from streamauction.brokers.kafka.connections import Access
 from streamauction.brokers.kafka.envelope import addressed, key_of, sender_in
 from streamauction.brokers.kafka.failures import TOO_LARGE, check, failure_of, patiently
-from streamauction.brokers.kafka.reader import Cursor, ExpiredError, Reader
+from streamauction.brokers.kafka.reader import (
+    AWAIT_MARKER_S,
+    Cursor,
+    ExpiredError,
+    Reader,
+    read_span,
+    settled_end,
+)
 from streamauction.brokers.kafka.topics import Topics, partition_of
 from streamauction.brokers.refusals import Ground, NotTakenError, Refusal
 from streamauction.messages.streams import Stream
@@ -96,6 +103,18 @@ class KafkaChannel(Channel):
                     return []
         self._reader.fetch_ahead()
         return messages
+
+    async def announcements(self) -> list[bytes]:
+        cluster, topic = self._cluster, self._topics.of[Stream.CAMPAIGNS]
+        bodies: list[bytes] = []
+        for partition in range(await cluster.partition_count(topic) or 0):
+            log = TopicPartition(topic, partition)
+            start = await cluster.start_of(log)
+            end, _is_all = await settled_end(cluster, log, AWAIT_MARKER_S)
+            async with aclosing(read_span(cluster, log, start, end)) as fetches:
+                async for records in fetches:
+                    bodies += [record.value for record in records if record.value]
+        return bodies
 
     def _take(self) -> list[Inbound]:
         messages = []

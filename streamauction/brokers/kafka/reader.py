@@ -25,6 +25,7 @@ _WAIT_MS = 1000
 _WAIT_BRIEFLY_MS = 20
 _RETRY_S = 0.1
 _READ_COMMITTED = 1
+AWAIT_MARKER_S = 2.0
 _DEAF_AFTER_S = 4.0
 _SUSPECT_QUIET_AFTER_S = 3.0
 
@@ -202,3 +203,18 @@ async def read_span(
                 raise BrokerAwayError(f"{name_of(log)} gives nothing at offset {position}")
     finally:
         reader.close()
+
+
+async def settled_end(cluster: Cluster, log: TopicPartition, wait_s: float) -> tuple[int, bool]:
+    """The committed end, and whether all that was written before the call lies within it.
+
+    A transaction shows in one partition a moment before its marker reaches the others.
+    """
+    written = await cluster.end_of(log, committed=False)
+    end = await cluster.end_of(log, committed=True)
+    with suppress(TimeoutError):
+        async with asyncio.timeout(wait_s):
+            while end < written:
+                await asyncio.sleep(0.01)
+                end = await cluster.end_of(log, committed=True)
+    return end, end >= written

@@ -202,6 +202,8 @@ class AiomqttLink(Link):
                 return data
             self._acknowledge_tcp_at_once()
             self._splitter.feed(data)
+            if not self._keepalive.responsive:
+                self.on_end_of_silence()
             self._keepalive.heard(self._splitter.pings_answered)
             self._splitter.pings_answered = 0
             if not others:

@@ -1,5 +1,6 @@
 """MQTT behind the broker interface."""
 
+import asyncio
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager, closing
 from pathlib import Path
@@ -9,10 +10,12 @@ from streamauction.brokers.mqtt.channel import MqttChannel
 from streamauction.brokers.mqtt.dialling import Dialler
 from streamauction.brokers.mqtt.shard import MqttShard
 from streamauction.brokers.settings import BrokerSettings
+from streamauction.journal import schema
 from streamauction.journal.lock import sole_writer
 from streamauction.journal.store import Journal
 from streamauction.messages.streams import Stream
 from streamauction.offload import in_background
+from streamauction.tasks import first_to_end
 
 
 class MqttBroker(Broker):
@@ -29,7 +32,7 @@ class MqttBroker(Broker):
             closing(await in_background(lambda: Journal.durable(data))) as journal,
         ):
             self._shard = MqttShard(journal, self._dial, self._prefix, self.take_over)
-            await self._shard.serve(run_shard)
+            await first_to_end(self._shard.serve(run_shard), _watch_for_damage(data))
 
     @property
     def ready(self) -> bool:
@@ -42,3 +45,15 @@ class MqttBroker(Broker):
 
     async def read_journal(self, data: Path, campaign: str | None = None) -> Journal:
         return Journal.read_only(data)
+
+
+async def _watch_for_damage(data: Path) -> None:
+    """A large journal is checked while it serves, so that its age does not slow the start."""
+
+    def check() -> None:
+        with closing(Journal.read_only(data)) as journal:
+            journal.check_structure()
+
+    if not schema.is_checked_at_once(data / schema.FILE_NAME):
+        await in_background(check)
+    await asyncio.Event().wait()

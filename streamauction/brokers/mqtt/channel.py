@@ -19,6 +19,7 @@ from streamauction.messages.streams import Stream
 _RECEIVE_MAX = 1000
 _CONFIRM_TIMEOUT_S = 30.0
 _HANG_UPS_MAX = 3
+_RETAINED_LULL_S = 0.1
 
 
 class MqttChannel(Channel):
@@ -27,6 +28,9 @@ class MqttChannel(Channel):
         self._prefix = prefix
         self._filters = [filter_of(prefix, stream, address) for stream, address in listen.items()]
         self._link: Link | None = None
+        self._received: list[Inbound] = []
+        self._announced: list[bytes] | None = None
+        self._listing = asyncio.Lock()
         self._reconnected = False
         self._failure: BrokerError | None = None
         self._stirred = asyncio.Event()
@@ -56,9 +60,7 @@ class MqttChannel(Channel):
 
     async def send(self, messages: Sequence[Outbound]) -> None:
         async with self._sending:
-            link = self._link
-            if link is None:
-                raise self._failure or BrokerAwayError(self._away)
+            link = self._connected()
             self._unconfirmed = dict.fromkeys(self._unconfirmed)  # Left by a cancelled call.
             self._refusals = refusals = {}
             try:
@@ -74,21 +76,54 @@ class MqttChannel(Channel):
             self._largest_taken = max([self._largest_taken, *[len(m.body) for m in messages]])
 
     async def receive(self) -> Sequence[Inbound]:
-        while not (self._link and self._link.inbox) and not self._reconnected:
-            if self._failure:
+        while not (self._received or self._reconnected):
+            if self._link and self._link.inbox:
+                self._take_from(self._link)
+            elif self._failure:
                 raise self._failure
-            self._stirred.clear()
-            await self._stirred.wait()
-        if self._reconnected or self._link is None:
+            else:
+                self._stirred.clear()
+                await self._stirred.wait()
+        if self._reconnected:
             self._reconnected = False
             return []
-        deliveries = self._link.take(_RECEIVE_MAX)
-        self._link.acknowledge([d.packet_id for d in deliveries if d.packet_id])
-        return [
-            Inbound(*origin, delivery.payload)
-            for delivery in deliveries
-            if (origin := origin_of(self._prefix, delivery.topic))
-        ]
+        received, self._received = self._received, []
+        return received
+
+    async def announcements(self) -> list[bytes]:
+        """On this connection, as access rules may allow a name only one."""
+        async with self._listing:
+            link, filters = self._connected(), [filter_of(self._prefix, Stream.CAMPAIGNS, None)]
+            self._announced = announced = []
+            try:
+                await link.subscribe(filters)
+                # MQTT marks no last retained message, so they are read until a lull.
+                count = None
+                while count != len(announced):
+                    count = len(announced)
+                    await asyncio.sleep(_RETAINED_LULL_S)
+                    await link.ping()
+                    while link.inbox:
+                        self._take_from(link)
+                await link.unsubscribe(filters)
+            finally:
+                self._announced = None
+            return announced
+
+    def _connected(self) -> Link:
+        if self._link is None:
+            raise self._failure or BrokerAwayError(self._away)
+        return self._link
+
+    def _take_from(self, link: Link) -> None:
+        deliveries = link.take(_RECEIVE_MAX)
+        link.acknowledge([d.packet_id for d in deliveries if d.packet_id])
+        for delivery in deliveries:
+            origin = origin_of(self._prefix, delivery.topic)
+            if origin and origin[0] is Stream.CAMPAIGNS and self._announced is not None:
+                self._announced.append(delivery.payload)
+            elif origin:
+                self._received.append(Inbound(*origin, delivery.payload))
 
     async def _publish(self, messages: Sequence[Outbound], link: Link) -> None:
         window = link.limits.window

@@ -49,8 +49,6 @@ class Lineage:
 
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
-        journal.write("CREATE TABLE IF NOT EXISTS meta (key TEXT PRIMARY KEY, value TEXT)", [()])
-        journal.commit()
         stored = dict(journal.rows("SELECT key, value FROM meta"))
         self._earlier: dict[str, int] = json.loads(stored.get(_EARLIER, "{}"))
         last = Claim.decode(stored.get(_PRESENT, "").encode())

@@ -51,6 +51,8 @@ class Link(ABC):
         self.inbox: deque[Delivery] = deque()
         self.lost = asyncio.Event()
         self.on_delivery: Callable[[], None] = lambda: None
+        self.on_end_of_silence: Callable[[], None] = lambda: None
+        """Called when it is `responsive` again."""
         self.on_confirmations: Callable[[Confirmations], None] = lambda _: None
 
     @property

@@ -8,13 +8,11 @@ from zlib import crc32
 
 import structlog
 
-from streamauction.auction.events import Closed
 from streamauction.backoff import Backoff
 from streamauction.brokers.interface import Outbound
 from streamauction.brokers.mqtt.link import Confirmations, Link
 from streamauction.brokers.mqtt.topics import PRESENCE, address_of, topic_of
 from streamauction.journal.store import Journal
-from streamauction.messages.replies import Announcement
 from streamauction.messages.streams import LATEST_BY_CAMPAIGN, Stream
 
 _WAITING_MAX = 2000
@@ -83,14 +81,15 @@ class Outbox:
     def store(self, owed: Sequence[Outbound]) -> list[Letter]:
         """Write owed messages in the open transaction, and strike off those that were taken."""
         if self._taken:
-            self._journal.write("DELETE FROM outbox WHERE id = ?", zip(self._taken))
-            self._in_memory.difference_update(self._taken)
+            self._strike_off(self._taken)
             self._taken = []
         self.wants_tidying = False
         letters = [
             Letter(row, message.stream.value, address_of(message), message.body)
             for row, message in enumerate(owed, self._last_row + 1)
         ]
+        if announced := {each.address for each in letters if each.stream == Stream.CAMPAIGNS}:
+            self._drop_announcements_of(announced)
         if letters:
             self._last_row += len(letters)
             self.unsent += len(letters)
@@ -118,7 +117,7 @@ class Outbox:
                 for row, stream, address, checksum, body in rows
                 if row not in self._in_memory
             ]
-            self.send([letter for letter in letters if not self._drop_if_outdated(letter)])
+            self.send(letters)
 
     def attach(self, link: Link, claim: bytes | None) -> None:
         self._link = link
@@ -161,7 +160,7 @@ class Outbox:
             letter = self._flying.pop(packet_id, None)
             if letter and refusal:
                 self._refuse(letter, refusal.cause)
-            elif letter and letter.row:
+            elif letter and letter.row and letter.row in self._in_memory:
                 self._decision_refused &= letter.stream != Stream.DECISIONS
                 self._taken.append(letter.row)
                 self.unsent -= 1
@@ -184,17 +183,17 @@ class Outbox:
             )
             self._sweep_later()
 
-    def _drop_if_outdated(self, letter: Letter) -> bool:
-        """A late announcement would be retained in place of the one that says `closed`."""
-        if letter.stream != Stream.CAMPAIGNS or letter.row is None:
-            return False
-        announced = Announcement.model_validate_json(letter.body)
-        if not announced.open or not self._journal.milestone(announced.campaign, Closed):
-            return False
-        self._in_memory.add(letter.row)
-        self._taken.append(letter.row)
-        self.unsent -= 1
-        return True
+    def _drop_announcements_of(self, addresses: set[str]) -> None:
+        """One that went out late would be retained in place of the newer."""
+        query = "SELECT id, address FROM outbox WHERE stream = ?"
+        stored = self._journal.rows(query, Stream.CAMPAIGNS.value)
+        if outdated := [row for row, address in stored if address in addresses]:
+            self._strike_off(outdated)
+            self.unsent -= len(outdated)
+
+    def _strike_off(self, rows: list[int]) -> None:
+        self._journal.write("DELETE FROM outbox WHERE id = ?", zip(rows))
+        self._in_memory.difference_update(rows)
 
     def _sweep_again(self) -> None:
         self._sweep_timer = None

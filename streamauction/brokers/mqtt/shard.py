@@ -199,7 +199,8 @@ class MqttShard(Shard):
         log.info("connected", mqtt_version=link.version, session_resumed=link.session_present)
         if (expiry_s := link.limits.session_expiry_s) is not None and expiry_s < _LONG_ABSENCE_S:
             log.warning("the broker queues arrivals only for a short absence", seconds=expiry_s)
-        self._subscribed = True
+        self._subscribed, link.on_end_of_silence = True, self._note_interruption
+        self._note_interruption()
         try:
             await link.lost.wait()
         finally:
@@ -221,6 +222,11 @@ class MqttShard(Shard):
             self._output = None
             self._admitted.clear()
             self._outbox.detach()
+
+    def _note_interruption(self) -> None:
+        """At its end. Until then `hearing` tells of it."""
+        self.interruptions += 1
+        self.wake()
 
     def _announce_again(self) -> None:
         self.lost_announcements = True

@@ -10,8 +10,9 @@ from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from itertools import takewhile
-from typing import Any, Self
+from typing import Self
 
+from pydantic import ValidationError
 from pydantic_core import from_json
 
 from streamauction.backoff import Backoff
@@ -27,7 +28,9 @@ from streamauction.client.silence import MENTION_AFTER_S, mention_silence, no_an
 from streamauction.client.unanswered import Reply, Request, Subject, Unanswered
 from streamauction.client.undecided import Undecided
 from streamauction.errors import RefusedError, StreamAuctionError
+from streamauction.messages.arrival import Arrival, GatewayMessage, Quote
 from streamauction.messages.limits import MESSAGE_BYTES_MAX
+from streamauction.messages.replies import Announcement
 from streamauction.messages.streams import Stream
 from streamauction.tasks import first_to_end
 
@@ -39,10 +42,8 @@ _RETRY_ON_KAFKA_S = 30.0
 _LOOK_EVERY_S = 0.25
 _TRIES_BEFORE_SUSPICION = 2
 
-Errand = Request
 
-
-class Courier:
+class RetryingSender:
     def __init__(self, broker: Broker, channel: Channel, gateway: str, patience_s: float) -> None:
         self._broker = broker
         self._channel = channel
@@ -80,13 +81,13 @@ class Courier:
                 running.cancel()
                 await asyncio.wait([running])
 
-    async def post(self, message: Any, *, ends_at_award: bool = False) -> Request:
+    async def post(self, message: GatewayMessage, *, ends_at_award: bool = False) -> Request:
         """Returns once the message is on its way. It waits while the window is full."""
-        kind, payload = getattr(message, "type", "bid"), message.encode()
-        if kind == "quote":
+        kind, payload = "bid" if isinstance(message, Arrival) else message.type, message.encode()
+        if isinstance(message, Quote):
             subject = Subject(message.campaign, None, message.request)
         else:
-            subject = Subject(message.campaign, message.user, getattr(message, "offer", None))
+            subject = Subject(message.campaign, message.user, message.offer)
         if len(payload) > MESSAGE_BYTES_MAX:
             raise _too_large(f"the message is over {MESSAGE_BYTES_MAX:,} bytes", subject)
         async with self._turn:
@@ -102,6 +103,16 @@ class Courier:
             self._unsent.append(request)
             self._stirred.set()
         return request
+
+    async def announcements(self) -> list[Announcement]:
+        """Each campaign's latest, by name. Raises `BrokerAwayError`."""
+        latest = {}
+        for body in await self._channel.announcements():
+            with suppress(ValidationError):
+                announcement = Announcement.model_validate_json(body)
+                latest[announcement.campaign] = announcement
+        self._unanswered.has_offers |= {name: bool(each.offers) for name, each in latest.items()}
+        return [latest[name] for name in sorted(latest)]
 
     async def _run(self) -> None:
         closed = StreamAuctionError("the gateway was closed before an answer came")
@@ -188,8 +199,8 @@ class Courier:
             if not replies:
                 self._doubt()
             for reply in replies:
-                # It is not the auctioneer's, or is of a later release.
-                with suppress(ValueError, KeyError, TypeError):
+                # It is not the auctioneer's, or it must wait until it is sent again.
+                with suppress(ValueError, KeyError, TypeError, BrokerAwayError):
                     fields = from_json(reply.payload)
                     subject = Subject.of(fields)
                     if self._unanswered.is_ambiguous(fields, subject):
@@ -199,7 +210,9 @@ class Courier:
                 self._stirred.set()
 
     async def _learn_of_offers(self, campaign: str) -> None:
-        self._unanswered.has_offers[campaign] = False
+        with suppress(BrokerError):  # Access rules may hide them.
+            await self.announcements()
+        self._unanswered.has_offers.setdefault(campaign, False)
 
     async def _keep_time(self) -> None:
         mentioned = False
@@ -241,7 +254,7 @@ class Courier:
             larger = [r for r in self._ahead_of(request) if len(r.message.body) > size]
             self._end(larger, BrokerError(cause))
         if kind == "error":
-            self._end([request], RefusedError(reply["code"], reply["message"], *subject[:2]))
+            self._end([request], RefusedError(reply["code"], reply["message"], *subject.names))
             return
         if kind == "award":
             request.award = body
@@ -266,4 +279,4 @@ class Courier:
 
 
 def _too_large(cause: str, subject: Subject) -> RefusedError:
-    return RefusedError("too_large", cause, subject.campaign, subject.user)
+    return RefusedError("too_large", cause, *subject.names)

@@ -1,0 +1,68 @@
+"""Which reply answers which message."""
+
+import asyncio
+
+import pytest
+
+from streamauction import Arrival, Delivery, StreamAuctionError
+from streamauction.client import Gateway
+from tests.client.scripted import ScriptedBroker, decision
+
+AWARD = {"type": "award", "id": "x", "campaign": "c", "user": "ann", "payment": "1"} | {
+    "currency": "EUR",
+    "deliver_by": "2027-01-01T00:00:00Z",
+    "tasks": {"a": "1"},
+}
+ANNOUNCEMENT = {"campaign": "c", "open": True, "currency": "EUR", "decimals": 2, "sealed": False}
+
+
+def bid(**more):
+    return Arrival(campaign="c", user="ann", bid=1, tasks=["a"], **more)
+
+
+def gateway_on(broker, timeout_s=30):
+    return broker.serving(Gateway("mqtt://unused", "gateway", timeout_s=timeout_s))
+
+
+async def answered(broker, call, *replies):
+    calling = asyncio.ensure_future(call)
+    await broker.next_sent()
+    broker.reply(*replies)
+    return await calling
+
+
+@pytest.mark.parametrize(("offers", "seq"), [(True, 2), (None, 1)])
+async def test_a_decision_with_no_offer_answers_an_offer_only_where_offers_are_ignored(offers, seq):
+    broker = ScriptedBroker()
+    broker.announced = [ANNOUNCEMENT | {"offers": offers}]
+    async with gateway_on(broker) as gateway:
+        replies = decision("c", 1), decision("c", 2, offer="trip")
+        assert (await answered(broker, gateway.submit(bid(offer="trip")), *replies)).seq == seq
+
+
+async def test_late_replies_to_a_bid_do_not_answer_its_delivery():
+    broker, error = ScriptedBroker(), {"type": "error", "code": "paused", "message": ""}
+    async with gateway_on(broker) as gateway:
+        delivering = gateway.deliver(Delivery(campaign="c", user="ann", tasks=["a"]))
+        late = AWARD, error | {"campaign": "c", "user": "ann"}, ["junk"], {"type": "new"}
+        assert (await answered(broker, delivering, *late, decision("c", 7))).seq == 7
+
+
+async def test_submit_asks_again_for_an_awards_lost_decision_and_minds_silence():
+    broker = ScriptedBroker()
+    async with gateway_on(broker, timeout_s=1.5) as gateway:
+        submitting = asyncio.ensure_future(gateway.submit(bid()))
+        for reply in (AWARD, AWARD, decision("c", 1)):
+            assert (await broker.next_sent())["bid"] == "1"
+            broker.reply(reply)
+        assert (await submitting).seq == 1
+        with pytest.raises(StreamAuctionError, match="no answer within"):
+            await answered(broker, gateway.submit(bid()), AWARD)
+
+
+async def test_the_list_holds_each_open_campaigns_latest_announcement():
+    broker = ScriptedBroker()
+    other = ANNOUNCEMENT | {"campaign": "b"}
+    broker.announced = [other, ANNOUNCEMENT, "junk", other | {"open": False}]
+    async with gateway_on(broker) as gateway:
+        assert [each.campaign for each in await gateway.campaigns()] == ["c"]
