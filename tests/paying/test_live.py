@@ -12,7 +12,7 @@ from streamauction.messages.arrival import Arrival
 from tests.paying.office import assert_add_up
 from tests.paying.receiver import SECRET, Forward, Receiver
 from tests.support.commands import invoke
-from tests.support.rig import rig_on
+from tests.support.rig import arrival, rig_on
 from tests.support.service import cli
 
 
@@ -53,6 +53,24 @@ async def test_runs_and_posts_both_equal_the_ledger(rig, tmp_path):
     ledger = json.loads(rig.books("ledger", "--format", "json").stdout)
     assert_add_up(payments, [row for row in ledger if row["accepted"]])
     assert "equal the ledger" in await forward_soak(rig, arrivals=200, kills=3, seed=1)
+
+
+async def test_a_user_who_returns_is_paid_for_each_delivery_and_for_no_award(rig, tmp_path):
+    campaign = await rig.open(refill="1h", deliver_within="1h")
+    async with rig.wire() as wire:
+        for task in "abc":
+            award = await wire.ask(arrival(campaign, tasks=[task], offer=f"trip-{task}"))
+            assert award["type"] == "award"
+        for task in "ab":
+            delivery = {"type": "delivery", "campaign": campaign, "user": "ann", "tasks": [task]}
+            await wire.ask(json.dumps(delivery | {"offer": f"trip-{task}"}).encode())
+    rig.books("payout", "--store", tmp_path / "runs.db", "--out", tmp_path / "run.json")
+    (payment,) = json.loads((tmp_path / "run.json").read_text())
+    with Receiver() as receiver, forward(rig, receiver) as running:
+        running.until(lambda: len(receiver.taken) == 2)
+    assert [decision["offer"] for decision in receiver.books()] == ["trip-a", "trip-b"]
+    assert payment["amount"] == "8.00"
+    assert payment["decisions"] == [decision["id"] for decision in receiver.books()]
 
 
 async def test_a_failing_campaign_waits_in_order_and_holds_up_no_other(rig):
