@@ -21,9 +21,6 @@ _clock = re.compile(
     re.ASCII | re.IGNORECASE,
 ).fullmatch
 _is_compact = re.compile(r"(19|20)\d\d[01]\d[0-3]\d( ?[0-2]\d[0-5]\d[0-5]\d)?", re.ASCII).fullmatch
-_is_grouped = re.compile(r"\d{2,3}[,. ]\d{3}", re.ASCII).fullmatch
-_packed_clock = re.compile(r"([01]\d|2[0-3])([0-5]\d)([0-5]\d(?:\.\d+)?)", re.ASCII).fullmatch
-_short_date = re.compile(r"(\d\d)[-/.]?(\d\d)[-/.]?(\d\d)((?: .*)?)", re.ASCII).fullmatch
 _unit_of_time = re.compile(r"(?<![a-z])(week|day|hour|hr|min(ute)?|sec(ond)?)s?(?![a-z])", re.I)
 _has_a_month_name = re.compile(r"[A-Za-z]{3}").search
 _TEXT_LENGTH_MAX = 80
@@ -114,42 +111,6 @@ def time_of_day(cell: str) -> timedelta | None:
 def short_duration(text: str) -> str:
     """Such as "1 hour 30 minutes", with the letters that a message takes: "1 h 30 m"."""
     return _unit_of_time.sub(lambda unit: unit[0][0], _tidied(text).rstrip("."))
-
-
-def is_packed(cell: str) -> bool:
-    """Whether it may be a date such as 270314."""
-    return (digits := _as_digits(cell)).isdecimal() and len(digits) in (5, 6)
-
-
-def _as_digits(cell: str) -> str:
-    """What a spreadsheet took for a number and saved as 270,314 or 270314.0."""
-    if _is_grouped(text := _tidied(cell)):
-        return text[:-4] + text[-3:]
-    number = read_float(text) if len(text) > 6 else None
-    return f"{number:.0f}" if number is not None and number.is_integer() else text
-
-
-def unpacked_clock(cell: str) -> str | None:
-    """A logger's 081500 as 08:15:00. A spreadsheet may have taken its leading zeros."""
-    whole, point, fraction = _as_digits(cell).partition(".")
-    clock = _packed_clock(whole.zfill(6) + point + fraction) if whole else None
-    return ":".join(clock.groups()) if clock else None
-
-
-def unpacked_date(cell: str, order: str | None) -> str:
-    """A logger's 270314 as an ISO date. `order` is such as ymd. Other dates pass as they are."""
-    text = _as_digits(cell) if len(cell) < 15 else cell
-    packed = text.isdecimal() and (len(text) == 6 or order is not None)
-    if not (packed or order == "ymd") or not (date := _short_date(text.zfill(6))):
-        return cell
-    readings = set()
-    for letters in [order] if order else ["ymd", "dmy"]:
-        year, month, day = (int(date[letters.index(letter) + 1]) for letter in "ymd")
-        with suppress(ValueError):
-            readings.add(f"{datetime(1970 + (year - 70) % 100, month, day):%Y-%m-%d}{date[4]}")
-    if len(readings) > 1:
-        raise AmbiguousError(f"{quoted(cell)} may be {' or '.join(sorted(readings))}; write it so")
-    return readings.pop() if readings else cell
 
 
 def _tidied(cell: str) -> str:

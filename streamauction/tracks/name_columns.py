@@ -94,7 +94,9 @@ def _groups(points: Points, column: Column | None) -> list[Points]:
 
 def _gives_journeys(column: Column, points: Points, within: Column | None) -> bool:
     """A title with other meanings must prove itself: its value changes where journeys break."""
-    if titles.is_beyond_doubt(column.title) or column.variety() == 1:
+    # A bare `trip` that counts up may be the trip meter.
+    is_km = column.title.lower() == "trip" and column.mostly(str.isdigit) and column.variety() > 3
+    if (titles.is_beyond_doubt(column.title) and not is_km) or column.variety() == 1:
         return True
     journeys = _groups(points, within)
     steps = [s for each in journeys for part in _groups(each, column) for s in pairwise(part)]

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from streamauction.files.dates import Dates, is_packed, time_of_day, unpacked_clock, unpacked_date
+from streamauction.files.dates import Dates, time_of_day
 from streamauction.files.numerals import AmbiguousError, read_float
+from streamauction.files.packed_times import are_clocks, is_packed, unpacked_clock, unpacked_date
 from streamauction.files.sheet import Row
 from streamauction.files.source import FileError
 from streamauction.messages.moments import to_ms
@@ -41,7 +42,7 @@ def find_times(columns: Columns, hints: Hints) -> Times | None:
     clocks = [c for c in candidates if c.mostly(lambda cell: time_of_day(cell) is not None)]
     counts = [c for c in named if c.mostly(lambda cell: read_float(cell) is not None)]
     if days := dated + packed:
-        clocks += [c for c in named if c not in days and all(map(unpacked_clock, c.spread()))]
+        clocks += [c for c in named if c not in days and are_clocks(c.title, c.spread())]
         if clocks and days[0] not in with_hours:
             return _dated(columns, hints, days[0], clocks[0])
         return _dated(columns, hints, (with_hours or days)[0], None)

@@ -25,8 +25,9 @@ class Vocabulary:
         return len(words) == 1 and self.names(words[0])
 
     def is_id_in(self, title: str) -> bool:
-        """Such as trip or trip_id, but not trip_headsign or vehicle_type_id."""
-        return self.names(title) and all(self.names(w) or CODE.names(w) for w in _words(title))
+        """Such as trip or trip_id, but not trip_headsign, vehicle_type_id or a bare activity."""
+        is_id = all(self.names(word) or CODE.names(word) for word in _words(title))
+        return is_id and self.names(title) and _words(title) != ["activity"]
 
 
 LATITUDE = Vocabulary(

@@ -179,6 +179,12 @@ def test_an_ambiguous_date_needs_a_flag(run_import):
     assert trips(run_import(content, "--date-order", "dmy"))[0][1] == "2027-02-01T13:00:00Z"
 
 
+@pytest.mark.parametrize(("title", "spelling"), [("time", "{t:%H%M}"), ("seconds", "300{i:02}")])
+def test_other_numbers_beside_a_date_are_no_packed_clock(run_import, title, spelling):
+    content = points(f"trip,date,{title},lat,lon", "{n},{t:%F}," + spelling + ",{lat},{lon}")
+    assert "time 'date' (UTC" in run_import(content).said
+
+
 def test_a_packed_date_needs_a_flag_while_the_year_could_be_first_or_last(run_import):
     content = points("trip,date,time,lat,lon", "{n},{t:%d%m%y},{t:%H%M%S},{lat},{lon}")
     assert "'150127' may be 2015-01-27 or 2027-01-15" in run_import(content).said

@@ -28,6 +28,7 @@ NO_NAMES = [
     ("track", [181, 182, 181, 190]),
     ("track", [1, 2, 3]),
     ("trip", [0.5, 1.5, 2.5]),
+    ("trip", [0, 1, 2, 3]),
     ("activity", ["STILL", "ON_FOOT", "STILL"]),
     ("activity_id", [1, 2, 1]),
     ("vehicle", ["bus", "walk", "car"]),
@@ -60,6 +61,11 @@ def test_nor_does_it_split_each_of_several_people(run_import, title, values):
 def test_a_title_with_other_meanings_splits_real_journeys(run_import, title, apart, late_s):
     content = recording("speed", [3], "ab", apart, title, late_s)
     assert users(run_import(content)) == ["a", "b"]
+
+
+def test_an_activity_names_nobody_even_if_it_changes_where_the_journey_breaks(run_import):
+    content = recording("speed", [3], ["ON_FOOT", "IN_VEHICLE"], other="activity", late_s=9000)
+    assert users(run_import(content)) == ["tracks"]
 
 
 def test_people_who_walk_together_stay_apart(run_import):
