@@ -13,15 +13,13 @@ from streamauction.replay.city_days import city_days
 from streamauction.replay.trace_reader import read_trace
 from streamauction.replay.trips import Terms
 
-HALF = Terms("city", mechanism="half-marginal", refill="6h", deliver_within="2h")
-
 
 def run(*arguments):
     return CliRunner().invoke(main, list(map(str, arguments)))
 
 
 def bids_and_deliveries(**setting):
-    lines = list(city_days(HALF, cells=200, **setting)[1])
+    lines = list(city_days(cells=200, **setting)[1])
     assert [line.time for line in lines] == sorted(line.time for line in lines)
     return ([line for line in lines if isinstance(line, Arrival) == wanted] for wanted in (1, 0))
 
@@ -58,12 +56,12 @@ def test_unreliable_trips_change_the_deliveries_and_no_bid():
 
 
 def test_lines_are_made_as_they_are_read():
-    assert len(list(islice(city_days(HALF, arrivals=10**12, cells=1)[1], 5))) == 5
+    assert len(list(islice(city_days(arrivals=10**12, cells=1)[1], 5))) == 5
 
 
 @pytest.mark.parametrize(
     ("flags", "users"),
-    [("--refill 6h --users 9 --mechanism half-marginal", 9), ("--days 2", 200)],
+    [("--refill 6h --users 9", 9), ("--mechanism tariff --users 9", 9), ("--days 2", 200)],
 )
 def test_what_is_generated_replays_with_one_decision_a_bid(tmp_path, flags, users):
     common = "--arrivals 200 --cells 150 --deliver-within 2h --undelivered 0.2 --incomplete 0.3"
@@ -76,20 +74,9 @@ def test_what_is_generated_replays_with_one_decision_a_bid(tmp_path, flags, user
 
 
 def test_the_files_hold_what_the_function_makes(tmp_path):
-    flags = [
-        "--mechanism",
-        "half-marginal",
-        "--refill",
-        "6 hours",
-        "--budget-per-day",
-        "9",
-        "--arrivals",
-        "20",
-        "--cells",
-        "50",
-    ]
+    flags = ["--refill", "6 hours", "--budget-per-day", "9", "--arrivals", "20", "--cells", "50"]
     run("generate", "city", "--out", tmp_path, *flags)
-    terms = Terms("city", mechanism="half-marginal", refill="6h", budget_per_day="9")
+    terms = Terms("city", refill="6h", budget_per_day="9")
     campaign, lines = city_days(terms, days=1, arrivals=20, cells=50)
     assert read_campaign(tmp_path / "campaign.json") == campaign
     assert [line for _, line in read_trace(tmp_path / "arrivals.jsonl")] == list(lines)

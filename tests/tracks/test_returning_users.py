@@ -6,7 +6,7 @@ from click.testing import CliRunner
 from streamauction.cli.main import main
 from tests.support.shared import shared_path
 
-STANDING = ("--mechanism", "half-marginal", "--refill", "6h", "--deliver-within", "2h")
+STANDING = ("--refill", "6h", "--deliver-within", "2h")
 
 
 def commutes(*people, title="driver"):
@@ -36,18 +36,13 @@ def test_each_trip_is_an_offer_that_delivers_at_its_end(run_import):
         ("delivery", "ann", "17:00", "17:10"),
     ]
     terms = [run.campaign[k] for k in ("mechanism", "refill", "deliver_within", "budget_per_day")]
-    assert terms == ["half-marginal", "6h", "2h", "50"]
+    assert terms == ["tariff", "6h", "2h", "50"]
     assert [decision["reason"] for decision in decisions(run)] == ["delivered"] * 2
 
 
 def test_the_user_may_be_any_column_a_folder_or_a_file(run_import, tmp_path):
     def users(*arguments):
-        return [
-            bid["user"]
-            for bid in run_import(
-                *arguments, "--mechanism", "half-marginal", "--refill", "1h"
-            ).arrivals
-        ]
+        return [bid["user"] for bid in run_import(*arguments, "--refill", "1h").arrivals]
 
     assert users(commutes("a", "b", title="colour"), "--user", "colour") == list("abab")
     for name in ("2027-01-04/ann/ride.csv", "2027-01-04/bob/ride.csv", "eve.csv"):
@@ -56,16 +51,14 @@ def test_the_user_may_be_any_column_a_folder_or_a_file(run_import, tmp_path):
     assert users(tmp_path / "in") == ["ann", "bob", "eve"] * 2
 
 
+def test_a_tariff_with_no_refill_closes_after_the_last_trip(run_import):
+    run = run_import(commutes("ann", "bob"), "--mechanism", "tariff")
+    assert run.campaign["closes_at"] == "2027-01-04T17:01:00Z"
+    assert len(decisions(run)) == 4
+
+
 def test_trips_that_outlast_the_time_to_deliver_are_counted(run_import):
-    run = run_import(
-        commutes("ann", "bob"),
-        "--mechanism",
-        "half-marginal",
-        "--refill",
-        "1h",
-        "--deliver-within",
-        "5m",
-    )
+    run = run_import(commutes("ann", "bob"), "--refill", "1h", "--deliver-within", "5m")
     assert "For 4 that is later than --deliver-within allows" in run.said
 
 
