@@ -21,9 +21,7 @@ class Pace:
         if account.closes_ms is None:
             return self._time_left_at_mark
         since_ms = account.opens_ms if self._marked_ms is None else self._marked_ms
-        passed_ms = max(0, account.running_ms(time_ms) - account.running_ms(since_ms))
-        span_ms = max(1, account.closes_ms - since_ms)
-        return self._time_left_at_mark * (max(0, span_ms - passed_ms) / span_ms)
+        return self._time_left_at_mark * self._left_of(since_ms, account.closes_ms, time_ms)
 
     def mark(self, time_ms: int) -> None:
         """Spread what is left over the time until the close, which makes up for any pause."""
@@ -51,12 +49,17 @@ class Pace:
         self._marked_ms, self._time_left_at_mark = state["marked_ms"], state["time_left"]
 
     def _day_left(self, time_ms: int) -> float:
+        """Of the part of this UTC day in which the campaign is open."""
         account, midnight_ms = self._account, time_ms - time_ms % _DAY_MS
-        length_ms = _DAY_MS
+        end_ms = midnight_ms + _DAY_MS
         if account.closes_ms is not None:
-            length_ms = min(length_ms, account.closes_ms - midnight_ms)
-        passed_ms = account.running_ms(time_ms) - account.running_ms(midnight_ms)
-        return max(0, length_ms - passed_ms) / _DAY_MS
+            end_ms = min(end_ms, account.closes_ms)
+        return self._left_of(max(midnight_ms, account.opens_ms), end_ms, time_ms)
+
+    def _left_of(self, start_ms: int, end_ms: int, time_ms: int) -> float:
+        running_ms, span_ms = self._account.running_ms, max(1, end_ms - start_ms)
+        passed_ms = max(0, running_ms(time_ms) - running_ms(start_ms))
+        return max(0, span_ms - passed_ms) / span_ms
 
 
 def _share(left: int | None, budget: int) -> float:
