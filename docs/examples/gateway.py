@@ -1,8 +1,8 @@
-"""A gateway: reads arrivals as JSON Lines, and prints each one's decision.
+"""A gateway: reads arrivals as JSON Lines, and prints each one's decision or award.
 
     python gateway.py mqtt://127.0.0.1:1883 < arrivals.jsonl
 
-Running it again is safe: the same arrival gets the same decision.
+Running it again is safe: the same arrival gets the same answer.
 """
 
 import asyncio
@@ -12,18 +12,22 @@ import sys
 from decimal import Decimal
 from pathlib import Path
 
-from streamauction import Arrival, RefusedError, StreamAuctionError
+from streamauction import Arrival, Award, RefusedError, StreamAuctionError
 from streamauction.client import BrokerSettings, Gateway
 
 
 async def submit(gateway: Gateway, arrival: Arrival) -> None:
     try:
-        decision = await gateway.submit(arrival)
+        answer = await gateway.bid(arrival)
     except RefusedError as refusal:
         print(f"{arrival.user!r} is refused: {refusal.code}: {refusal.message}")
+        return
+    if isinstance(answer, Award):
+        print(f"{arrival.user!r} is awarded {answer.payment} {answer.currency}")
+    elif answer.accepted:
+        print(f"{arrival.user!r} wins {answer.payment} {answer.currency}")
     else:
-        outcome = f"wins {decision.payment} {decision.currency}" if decision.accepted else "loses"
-        print(f"{arrival.user!r} {outcome}")
+        print(f"{arrival.user!r} loses")
 
 
 async def main(url: str, arrivals: list[Arrival]) -> None:
@@ -31,7 +35,7 @@ async def main(url: str, arrivals: list[Arrival]) -> None:
     name, ca_file = os.getenv("STREAMAUCTION_USERNAME"), os.getenv("STREAMAUCTION_CA_FILE")
     broker = BrokerSettings(url, username=name, ca_file=Path(ca_file) if ca_file else None)
     async with Gateway(broker, name or "gateway") as gateway:
-        # They go out in this order, without waiting for each other's decisions.
+        # They go out in this order, without waiting for each other's answers.
         await asyncio.gather(*(submit(gateway, arrival) for arrival in arrivals))
 
 

@@ -16,6 +16,7 @@ from streamauction import Decision, StreamAuctionError
 from streamauction.client import BrokerSettings, Payer
 
 TABLES = """
+PRAGMA journal_mode = WAL;
 CREATE TABLE IF NOT EXISTS credits (id TEXT PRIMARY KEY, user TEXT, amount TEXT, currency TEXT);
 CREATE TABLE IF NOT EXISTS positions (campaign TEXT PRIMARY KEY, seq INTEGER);
 """
@@ -23,11 +24,9 @@ CREATE TABLE IF NOT EXISTS positions (campaign TEXT PRIMARY KEY, seq INTEGER);
 
 def settle(database: sqlite3.Connection, decision: Decision) -> None:
     with database:
-        if decision.accepted:
-            credit = (decision.id, decision.user, f"{decision.payment:f}", decision.currency)
-            database.execute("INSERT INTO credits VALUES (?, ?, ?, ?)", credit)
-        position = (decision.campaign, decision.seq)
-        database.execute("REPLACE INTO positions VALUES (?, ?)", position)
+        credit = (decision.id, decision.user, f"{decision.payment:f}", decision.currency)
+        database.execute("INSERT INTO credits VALUES (?, ?, ?, ?)", credit)
+        database.execute("REPLACE INTO positions VALUES (?, ?)", (decision.campaign, decision.seq))
 
 
 async def main(url: str, file: str) -> None:
@@ -38,8 +37,8 @@ async def main(url: str, file: str) -> None:
     broker = BrokerSettings(url, username=name, ca_file=Path(ca_file) if ca_file else None)
     async with Payer(broker, name or "payer", after=positions) as payer:
         async for decision in payer:
-            settle(database, decision)
-            if decision.accepted:
+            if decision.accepted:  # Reading a rejection again does no harm, so none is stored.
+                settle(database, decision)
                 print(f"paid {decision.user!r} {decision.payment} {decision.currency}", flush=True)
 
 

@@ -94,7 +94,7 @@ class MqttChannel(Channel):
         """On this connection, as access rules may allow a name only one."""
         async with self._listing:
             link, filters = self._connected(), [filter_of(self._prefix, Stream.CAMPAIGNS, None)]
-            self._announced = announced = []
+            self._announced = announced = list[bytes]()
             try:
                 await link.subscribe(filters)
                 # MQTT marks no last retained message, so they are read until a lull.
