@@ -9,7 +9,6 @@ import asyncio
 from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from itertools import takewhile
 from typing import Self
 
 from pydantic import ValidationError
@@ -24,6 +23,7 @@ from streamauction.brokers.interface import (
     Outbound,
 )
 from streamauction.brokers.refusals import Ground, NotTakenError, Refusal
+from streamauction.client.dropped import DropDetector
 from streamauction.client.silence import MENTION_AFTER_S, mention_silence, no_answer
 from streamauction.client.unanswered import Reply, Request, Subject, Unanswered
 from streamauction.client.undecided import Undecided
@@ -40,7 +40,6 @@ _RETRY_ON_MQTT_S = 1.0
 # Kafka loses nothing that it has taken, and there each retry repeats a decision to every payer.
 _RETRY_ON_KAFKA_S = 30.0
 _LOOK_EVERY_S = 0.25
-_TRIES_BEFORE_SUSPICION = 2
 
 
 class RetryingSender:
@@ -59,9 +58,8 @@ class RetryingSender:
         """How many go out in one send. It shrinks when the broker throttles us."""
         self._backoff = Backoff(0.05, 1.0)
         self._trouble: str | None = None
-        self._largest_answered = 0
-        self._witness: Request | None = None
-        """Sent after messages that may be too large. Its answer shows that they were dropped."""
+        self._drops = DropDetector(self._unanswered)
+        self._is_silence_news = True
         self._heard_at = self._loop.time()
         self._stirred = asyncio.Event()
         self._room = asyncio.Event()
@@ -151,16 +149,7 @@ class RetryingSender:
     def _due_in_doubt(self, oldest: Request | None) -> list[Request]:
         if oldest is None or oldest.sent_at:
             return []
-        oldest.tries_as_oldest += 1
-        size = len(oldest.message.body)
-        suspect = size > self._largest_answered and oldest.tries_as_oldest > _TRIES_BEFORE_SUSPICION
-        if suspect and self._channel.hides_refusals:
-            smaller = (r for r in self._unanswered if 2 * len(r.message.body) <= size)
-            self._witness = witness = next(smaller, None)
-            # Every other try is alone, for a broker that hangs up in place of dropping.
-            if witness and oldest.tries_as_oldest % 2:
-                return [*self._ahead_of(witness), witness]
-        return [oldest]
+        return self._drops.to_send_with(oldest) if self._channel.hides_refusals else [oldest]
 
     async def _send(self, due: list[Request]) -> None:
         refusals: dict[Request, Refusal] = {}
@@ -215,16 +204,15 @@ class RetryingSender:
         self._unanswered.has_offers.setdefault(campaign, False)
 
     async def _keep_time(self) -> None:
-        mentioned = False
         while True:
             await asyncio.sleep(_LOOK_EVERY_S)
             self._stirred.set()
             now = self._loop.time()
             oldest = next(iter(self._unanswered), None)
             waited_s = now - oldest.posted_at if oldest else 0.0
-            if waited_s > MENTION_AFTER_S and not (mentioned or self._largest_answered):
+            if waited_s > MENTION_AFTER_S and self._is_silence_news:
                 mention_silence(self._broker)
-                mentioned = True
+                self._is_silence_news = False
             long_ago = now - self._patience_s
             overdue = [request for request in self._unanswered if request.posted_at < long_ago]
             if self._heard_at < long_ago:
@@ -247,12 +235,11 @@ class RetryingSender:
             self._end(self._undecided.take_decided(subject, now), body)
         if request is None:
             return
-        self._largest_answered = size = max(self._largest_answered, len(request.message.body))
+        self._is_silence_news = False
         self._in_doubt &= not request.sent_at
-        if request is self._witness:
+        if dropped := self._drops.shown_dropped_by(request):
             cause = "the broker confirms this message but drops it; is it over a size limit?"
-            larger = [r for r in self._ahead_of(request) if len(r.message.body) > size]
-            self._end(larger, BrokerError(cause))
+            self._end(dropped, BrokerError(cause))
         if kind == "error":
             self._end([request], RefusedError(reply["code"], reply["message"], *subject.names))
             return
@@ -263,9 +250,6 @@ class RetryingSender:
             self._release(request)
         else:
             self._end([request], body)
-
-    def _ahead_of(self, request: Request) -> list[Request]:
-        return [*takewhile(lambda other: other is not request, self._unanswered)]
 
     def _end(self, requests: list[Request], outcome: bytes | StreamAuctionError) -> None:
         for request in requests:
