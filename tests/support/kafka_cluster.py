@@ -5,7 +5,7 @@ import json
 import random
 import socket
 import subprocess
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from aiokafka.conn import create_conn
@@ -96,21 +96,23 @@ class KafkaCluster(ExitStack):
         """(topic, partition): (leader, replicas, those in sync), in one node's opinion."""
         address = f"127.0.0.1:{self._direct_ports[node]}" if node else self.address
         command = [program("kcat"), "-L", "-J", "-b", address, *(["-t", topic] if topic else [])]
-        listing = subprocess.run(command, capture_output=True, check=False).stdout
+        listing = subprocess.run(command, capture_output=True, check=True).stdout
         return {
             (each["topic"], p["partition"]): (
                 p["leader"],
                 [replica["id"] for replica in p["replicas"]],
                 [replica["id"] for replica in p["isrs"]],
             )
-            for each in (json.loads(listing)["topics"] if listing else ())
+            for each in json.loads(listing)["topics"]
             for p in each["partitions"]
         }
 
     def wait_until_in_sync(self):
         def in_sync():
-            states = self.partitions().values()
-            return states and all(len(synced) == len(replicas) for _, replicas, synced in states)
+            with suppress(subprocess.CalledProcessError):
+                return all(
+                    len(synced) == len(all_) for _, all_, synced in self.partitions().values()
+                )
 
         wait_until(in_sync, 180)
 
