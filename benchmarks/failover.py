@@ -1,9 +1,13 @@
-"""`python -m benchmarks.failover` measures how long bids wait when a Kafka instance goes."""
+"""`python -m benchmarks.failover` measures how long bids wait after a fault on Kafka."""
 
 import asyncio
 import signal
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from statistics import median
+from tempfile import TemporaryDirectory
 
 import click
 
@@ -13,10 +17,16 @@ from benchmarks.stage import Contender, Stage, ours, stage_on
 from streamauction.brokers.registry import broker_for
 from streamauction.client.control import ask
 from streamauction.messages.control import Command
+from tests.support.kafka_cluster import KafkaCluster
 from tests.support.service import Service, wait_until
 
 _RATE = 200
 _CAMPAIGNS = 16
+_VICTIM = 3
+_KAFKA_DEFAULTS = {"broker.session.timeout.ms": 9000, "broker.heartbeat.interval.ms": 2000}
+
+ClusterFault = Callable[[KafkaCluster, ExitStack], object]
+"""It leaves on the stack whatever undoes it."""
 
 
 async def longest_wait_s(stage: Stage, stop: signal.Signals, instances: int) -> float:
@@ -33,6 +43,41 @@ async def longest_wait_s(stage: Stage, stop: signal.Signals, instances: int) -> 
         if instances == 1:
             victim.start(wait=False)
         return max(await waits)
+
+
+async def longest_wait_on_cluster_s(
+    cluster: KafkaCluster, folder: Path, fault: ClusterFault
+) -> float:
+    """One node leads every partition, the coordinators' too, and the gateway suffers as well."""
+    load = Load("flowing", 3 * _RATE, _CAMPAIGNS, mechanisms=("half-marginal",))
+    await asyncio.to_thread(cluster.wait_until_in_sync)
+    async with ours(Stage(cluster.url, folder)) as contender:
+        await contender.open(load)
+        await asyncio.to_thread(cluster.lead, _logs_in_use(cluster, contender), _VICTIM)
+        await asyncio.to_thread(wait_until, lambda: all(map(_is_ready, contender.services)))
+        waits = asyncio.create_task(latencies_s(contender.channel, load.messages(), _RATE))
+        await asyncio.sleep(1)
+        with ExitStack() as undo:
+            await asyncio.to_thread(fault, cluster, undo)
+            return max(await waits)
+
+
+def _logs_in_use(cluster: KafkaCluster, contender: Contender) -> list[tuple[str, int]]:
+    prefixes = contender.settings.prefix, "__"
+    return [log for log in cluster.partitions() if log[0].startswith(prefixes)]
+
+
+def _kill_node(cluster: KafkaCluster, undo: ExitStack) -> None:
+    cluster.nodes[_VICTIM].kill()
+    undo.callback(cluster.start, _VICTIM)
+
+
+CLUSTER_FAULTS: dict[str, ClusterFault] = {
+    "every leader moves": lambda cluster, _: cluster.move_leaders(list(cluster.partitions()), 1),
+    "every connection goes half-open": lambda c, _: [r.silence() for r in c.relays.values()],
+    "the leading node is frozen": lambda c, undo: undo.enter_context(c.nodes[_VICTIM].frozen()),
+    "the leading node is killed": _kill_node,
+}
 
 
 async def takeover(stage: Stage, closed_arrivals: int, runs: int) -> tuple[float, float]:
@@ -65,7 +110,7 @@ def _is_ready(service: Service) -> bool:
     return service.get("readyz")[0] == 200
 
 
-async def measure(runs: int, history: int) -> None:
+async def measure_instances(runs: int, history: int) -> None:
     cases = {
         "SIGKILL, a second instance takes over": (signal.SIGKILL, 2),
         "SIGTERM, a second instance takes over": (signal.SIGTERM, 2),
@@ -79,14 +124,33 @@ async def measure(runs: int, history: int) -> None:
         tell(f"{what}, journal read", large_mb, small_mb, "MB", f"{history // 100:,}")
         for name, case in cases.items():
             waits = [await longest_wait_s(stage, *case) for _ in range(runs)]
-            print(f"longest wait of a bid after {name}: {median(waits):.2f} s", flush=True)
+            _tell_waits(name, waits)
+
+
+async def measure_cluster(runs: int) -> None:
+    with TemporaryDirectory() as folder, KafkaCluster(folder, _KAFKA_DEFAULTS) as cluster:
+        cluster.start()
+        for name, fault in CLUSTER_FAULTS.items():
+            waits = [
+                await longest_wait_on_cluster_s(cluster, Path(folder), fault) for _ in range(runs)
+            ]
+            _tell_waits(name, waits)
+
+
+def _tell_waits(fault: str, waits: list[float]) -> None:
+    figures = f"median {median(waits):.2f} s, worst {max(waits):.2f} s"
+    print(f"longest wait of a bid after {fault}: {figures}", flush=True)
 
 
 @click.command()
 @click.option("--runs", type=click.IntRange(min=1), default=3, help="Report the median of these.")
 @click.option("--history", type=click.IntRange(min=2000), default=300_000, help="Closed arrivals.")
-def main(runs: int, history: int) -> None:
-    asyncio.run(measure(runs, history))
+@click.option("--only", type=click.Choice(["instances", "cluster"]), help="Which faults to make.")
+def main(runs: int, history: int, only: str | None) -> None:
+    if only != "cluster":
+        asyncio.run(measure_instances(runs, history))
+    if only != "instances":
+        asyncio.run(measure_cluster(runs))
 
 
 if __name__ == "__main__":

@@ -29,7 +29,10 @@ RULES = {
         (TOPIC, "arrivals", WRITE),
         *((TOPIC, stream, READ) for stream in ("decisions", "errors", "receipts", "campaigns")),
     ],
-    "operator": [(TOPIC, "control", WRITE), (TOPIC, "results", READ), (TOPIC, "journal", READ)],
+    "operator": [
+        (TOPIC, "control", WRITE),
+        *((TOPIC, stream, READ) for stream in ("results", "journal", "decisions")),
+    ],
 }
 
 
@@ -109,7 +112,9 @@ def test_each_role_does_its_work_and_no_other(site):
     trace = site.file_of(*arrivals, suffix=".jsonl")
     printed = cli("replay", trace, *login(site, "gateway", option="--to")).stdout
     assert json_lines(printed) == site.offline(campaign, arrivals)
-    cli("verify", *login(site, "operator"))
+    assert not cli("verify", *login(site, "operator")).stderr
+    change_rule(site, CreateAclsRequest, "operator", (TOPIC, "decisions", READ), DENY)
+    wait_until(lambda: "was not compared" in cli("verify", *login(site, "operator")).stderr)
 
     closing = cli("campaign", "close", "city", *login(site, "gateway"), status=1)
     assert "access rules do not let us" in closing.stderr
@@ -126,6 +131,17 @@ def test_each_role_does_its_work_and_no_other(site):
         site.kcat("-P", "-t", site.topic("decisions"), *settings, given=b"{}")
     assert b"authorization failed" in forging.value.stderr
     assert "secret-of" not in service.log
+    assert service.events("cannot check the settings")
+
+
+def test_a_reply_that_a_rule_refuses_fails_alone(site):
+    allow(site, "auctioneer")
+    change_rule(site, CreateAclsRequest, "auctioneer", (TOPIC, "errors", WRITE), DENY)
+    site.create("arrivals", 1)
+    site.send([bid("nowhere", "ann"), bid("city", "bob")])
+    service = site.service(terms("city"), flags=login(site, "auctioneer"))
+    assert site.decisions(1)[0]["user"] == "bob"
+    assert "access rules" in service.wait_for("it is left out")["cause"]
 
 
 def test_a_decision_that_a_rule_refuses_waits_and_moves_no_offset(site):

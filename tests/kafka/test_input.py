@@ -3,8 +3,13 @@
 import asyncio
 import json
 import os
+import time
 
+import pytest
+
+from streamauction import Arrival
 from streamauction.brokers.kafka.topics import partition_of
+from streamauction.client import BrokerSettings, Gateway
 from tests.kafka.site import bid, bids, terms
 from tests.support.service import cli, json_lines, wait_until
 
@@ -93,16 +98,17 @@ def test_compressed_and_transactional_input_with_aborted_batches(site):
 
 def test_an_open_transaction_is_not_decided_until_it_commits(site):
     site.create("arrivals", 1)
-    site.service(terms("city"))
+    service = site.service(terms("city"))
 
     async def hesitate(producer):
         async with producer.transaction():
             await site.send_with(producer, [bid("city", "slow")])
-            await asyncio.sleep(0.5)
-            assert site.read("decisions") == []
+            assert "open transaction" in service.wait_for("input cannot be read")["cause"]
+            assert (service.get("readyz")[0], site.read("decisions")) == (503, [])
 
     site.produce(hesitate, transactional_id=site.prefix)
     assert site.decisions(1)[0]["user"] == "slow"
+    wait_until(lambda: service.get("readyz")[0] == 200)
 
 
 def test_messages_near_the_size_limit_stop_no_partition(site):
@@ -151,9 +157,39 @@ def test_a_decision_over_the_size_limit_waits_and_moves_no_offset(site):
     assert "max.message.bytes" in service.wait_for("refused a message")["cause"]
     wait_until(lambda: len(service.events("refused a message")) > 1)
     assert (site.committed(), site.read("decisions")) == ([0], [])
+    for _ in range(100):  # It is restored again and again, and at no moment ready.
+        assert service.get("readyz")[0] == 503
+        time.sleep(0.01)
     # This takes any one decision, but not all forty in one batch.
     site.configure("decisions", max_message_bytes=4000)
     assert site.decisions(40) == site.offline(terms("city"), bids("city", 40))
+
+
+@pytest.mark.parametrize("stream", ["errors", "campaigns"])
+def test_a_reply_that_its_topic_refuses_fails_alone(site, stream):
+    site.create("arrivals", 1)
+    site.create(stream, 1, max_message_bytes=100)
+    site.send([bid("city", "ann"), bid("nowhere", "bob"), bid("city", "cat")])
+    service = site.service(terms("city"))
+
+    assert [decision["user"] for decision in site.decisions(2)] == ["ann", "cat"]
+    assert site.topic(stream) in service.wait_for("it is left out")["cause"]
+    assert len(service.events("partition restored")) == 1
+
+
+def test_an_arrival_that_the_topic_refuses_fails_alone(site):
+    site.create("arrivals", 1, max_message_bytes=2000)
+    site.service(terms("city"))
+    arrivals = [Arrival(**bid("city", f"u{number}")) for number in range(40)]
+    arrivals[7] = Arrival(**bid("city", "u7") | {"tasks": [f"{n:0200}" for n in range(20)]})
+
+    async def submit():
+        async with Gateway(BrokerSettings(site.node.url, prefix=site.prefix), "north") as gateway:
+            return await asyncio.gather(*map(gateway.submit, arrivals), return_exceptions=True)
+
+    outcomes = asyncio.run(submit())
+    assert outcomes.pop(7).code == "too_large"
+    assert [decision.seq for decision in outcomes] == list(range(1, 40))
 
 
 def test_a_gateway_may_start_before_the_topics_exist(site):

@@ -2,9 +2,13 @@ import os
 import socket
 import subprocess
 import sys
+from itertools import islice
 
 from streamauction.brokers.embedded import free_port
 from tests.support.kafka import require_kafka
+from tests.support.kafka_cluster import free_ports
+from tests.support.mosquitto import program
+from tests.support.service import wait_until
 from tests.support.shared import ROOT
 
 SCRIPT = [sys.executable, ROOT / "deploy/local-kafka"]
@@ -25,6 +29,24 @@ def test_it_leaves_nothing_behind(tmp_path):
     assert (node.returncode, list(tmp_path.iterdir())) == (0, [])
     with socket.create_server(("127.0.0.1", port)):
         pass
+
+
+def test_three_nodes_form_one_cluster_and_end_together(tmp_path):
+    require_kafka()
+    port = free_ports(6)
+    command = [*SCRIPT, str(port), "--nodes", "3"]
+    environment = os.environ | {"TMPDIR": str(tmp_path)}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment) as nodes:
+        try:
+            started = (line for line in nodes.stdout if b"Kafka Server started" in line)
+            assert len(list(islice(started, 3))) == 3
+            listing = [program("kcat"), "-L", "-b", f"127.0.0.1:{port + 2}"]
+            wait_until(lambda: b"3 brokers" in subprocess.run(listing, capture_output=True).stdout)
+        finally:
+            nodes.terminate()
+    assert (nodes.returncode, list(tmp_path.iterdir())) == (0, [])
+    for taken in range(port, port + 6):
+        socket.create_server(("127.0.0.1", taken)).close()
 
 
 def test_it_names_what_is_missing(tmp_path):

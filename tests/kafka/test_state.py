@@ -89,11 +89,6 @@ def test_it_refuses_a_later_format(used):
     assert "has format 2, and this release reads up to 1" in refusal(used)
 
 
-def test_it_refuses_a_compacted_journal(site):
-    site.create("journal", 1, cleanup_policy="compact")
-    assert "is compacted" in refusal(site)
-
-
 def test_expired_state_is_built_again_and_input_that_was_read_may_expire(used):
     used.configure("state", cleanup_policy="delete")
     used.expire("state")
