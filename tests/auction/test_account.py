@@ -8,7 +8,8 @@ from random import Random
 
 import pytest
 
-from streamauction import RefusedError
+from streamauction import Campaign, RefusedError
+from streamauction.auction.offline import OfflineRun
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.messages.moments import from_ms
 from tests.auction.naive import DAY_MS, NaiveAccount
@@ -162,3 +163,18 @@ def test_after_an_award_that_is_given_up_online_smart_goes_on_as_if_it_was_never
         assert [answer for answer in lied_to if answer[0] != "liar"] == honest, seed
         undone += len(lied_to) == len(honest) + 2
     assert undone > 50
+
+
+def test_the_quick_reference_set_takes_awards_back_as_the_plain_one_does():
+    """A value function of one's own gets the reference set that tries every stand-in."""
+    for seed in range(80):
+        terms, lines = story(seed, "online-smart", on_delivery=True, changes=False)
+        terms["limits"], naive = {}, NaiveAccount(terms)
+        answers = []
+        for value in (None, lambda tasks, naive=naive: naive.worth(tasks, 0)):
+            run, events = OfflineRun(Campaign(**terms), value), []
+            for line in lines:
+                with suppress(RefusedError):
+                    events += run.feed(line_at(*line))
+            answers.append(replies_in(events))
+        assert answers[0] == answers[1], seed

@@ -101,6 +101,15 @@ def test_awards_that_lapse_cannot_close_online_smart():
     assert auction.submit("bob", "1", ["a"], time=after(hours=2)).payment == Decimal("3.71")
 
 
+def test_a_stand_in_that_two_awards_put_out_returns_when_the_first_lapses():
+    auction = auction_with(mechanism="online-smart", observe=2, tasks=dict.fromkeys("abcde", 10))
+    for stand_in, bid in (("cheap", 4), ("dear", 5)):
+        auction.submit(stand_in, bid, ["a", "b"], time=NOON)
+    auction.submit("ann", "1", ["a", "c"], time=NOON)
+    auction.submit("bob", "1", ["b", "d"], time=after(hours=1))
+    assert auction.submit("cy", "0", ["a"], time=after(hours=2)).payment == 4
+
+
 def test_a_stranger_can_neither_use_up_a_name_nor_guess_its_bid():
     auction = auction_with(limits={"own_users": True, "gateways": ["north", "south", "north:x"]})
     for gateway in ("south", "west", "north:x", None):
