@@ -1,6 +1,7 @@
 """`python -m benchmarks.soak BROKER` exits with 1 if the checker finds anything."""
 
 import asyncio
+import signal
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -23,6 +24,7 @@ from tests.support.kafka_cluster import KafkaCluster
 @click.option("--seed", default=0)
 @click.option("--keep", type=click.Path(path_type=Path), help="A new folder to leave the logs in.")
 def main(broker: str, faults: int, keep: Path | None, **sizes: int) -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Or the brokers would run on.
     with ExitStack() as stack:
         folder = (keep or Path(stack.enter_context(TemporaryDirectory()), "soak")).resolve()
         folder.mkdir(parents=True)
