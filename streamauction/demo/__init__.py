@@ -1,0 +1,1 @@
+"""Demonstrations: a gateway and a payer around the real service."""
