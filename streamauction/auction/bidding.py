@@ -29,6 +29,7 @@ from streamauction.auction.events import (
     StepFinished,
     Voided,
 )
+from streamauction.auction.history import Sample
 from streamauction.auction.market import Market
 from streamauction.auction.outline import Outline
 from streamauction.auction.phases import Phase, Trigger, after
@@ -50,6 +51,7 @@ class BiddingState(Struct):
     held: list[Held | DeliveryHeld]
     awards: list[Awarded]
     grace_ends_ms: int | None
+    history: list[Sample] = []
 
 
 class Bidding:
@@ -64,6 +66,7 @@ class Bidding:
         self.held_bids: set[BidKey] = set()
         """Those that a delivery could be waiting for."""
         self.closing = False
+        self.history: list[Sample] = []
         if isinstance(self.rule, SealedBids):
             self.phase = Phase.COLLECTING
         else:
@@ -129,12 +132,14 @@ class Bidding:
             held=list(self.held),
             awards=list(self.awards.values()),
             grace_ends_ms=self.awards.grace_ends_ms,
+            history=self.history,
         )
 
     def resume(self, state: BiddingState) -> None:
         self.phase, self.closing = state.phase, state.closing
         self.account.resume(state.account)
         self.rule.resume(state.rule)
+        self.history = state.history
         self.awards.update((award.bid.key(award.campaign), award) for award in state.awards)
         self.awards.grace_ends_ms = state.grace_ends_ms
         for held in state.held:

@@ -77,10 +77,16 @@ def close_campaign(name: str, yes: bool, wait: bool, control: Control) -> None:
 
 @command.command("show")
 @click.argument("name")
+@click.option("--geojson", is_flag=True, help="Print its cells, for other map tools.")
 @control_options
-def show_campaign(name: str, control: Control) -> None:
+def show_campaign(name: str, geojson: bool, control: Control) -> None:
     """Show where a campaign stands."""
-    control.show(control.status("show", campaign=name))
+    if geojson:
+        from streamauction.cli.cell_export import export_cells
+
+        export_cells(control, name)
+    else:
+        control.show(control.status("show", campaign=name))
 
 
 @command.command("terms")

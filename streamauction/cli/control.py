@@ -15,7 +15,7 @@ from streamauction.printable import shown_name
 if TYPE_CHECKING:
     from streamauction.messages.control import CampaignStatus, Result
 
-_ONLY_ASK = ("show", "list", "terms")
+_ONLY_ASK = ("show", "list", "terms", "cells")
 
 
 @dataclass

@@ -8,10 +8,13 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from streamauction.messages.campaign import Amendment, Campaign, Limits
 from streamauction.messages.durations import Duration
+from streamauction.messages.limits import CAMPAIGN_TASKS_MAX
 from streamauction.messages.money import Amount
 from streamauction.messages.names import Name
 from streamauction.messages.optional import if_set
 from streamauction.messages.replies import ErrorReply, Reply
+
+CELLS_A_PAGE = 5000
 
 
 class Command(BaseModel):
@@ -19,13 +22,18 @@ class Command(BaseModel):
 
     model_config = ConfigDict(frozen=True)
 
-    action: Literal["open", "close", "show", "list", "amend", "pause", "resume", "void", "terms"]
+    action: Literal[
+        "open", "close", "show", "list", "amend", "pause", "resume", "void", "terms", "cells"
+    ]
     request: Name | None = Field(None, description="Any text. The result repeats it.")
     campaign: Name | None = Field(None, description="For all but open and list.")
     terms: Campaign | None = Field(None, description="For open.")
     changes: Amendment | None = Field(None, description="For amend.")
     user: Name | None = Field(None, description="For void.")
     offer: Name | None = Field(None, description="For void.")
+    start: int | None = Field(
+        None, strict=True, ge=0, le=CAMPAIGN_TASKS_MAX, description="For cells: how many to skip."
+    )
 
     @property
     def target(self) -> str | None:
@@ -75,6 +83,18 @@ class CampaignStatus(Reply):
     limits: Limits | None = if_set()
 
 
+class CellPage(Reply):
+    """Up to 5,000 of a campaign's map cells, by name. Each list has one item for each."""
+
+    at: datetime = Field(description="When it was so: now, or at the close.")
+    cell: list[str]
+    value: list[Amount]
+    freshness: list[float] = Field(description="From 1 at a reading to 0 when one is due.")
+    reserved: list[bool] = Field(description="Whether an open award promises a newer reading.")
+    read_at: list[datetime | None] | None = if_set("The latest reading, where values refill.")
+    price: list[Amount] | None = if_set("Under tariff, while it gives quotes.")
+
+
 class Result(Reply):
     """The answer to a command. On Kafka, each partition answers `list` for its own campaigns."""
 
@@ -85,6 +105,7 @@ class Result(Reply):
     partition: int = 0
     partitions: int = 1
     terms: Campaign | None = if_set("For terms: as they stand, with every amendment.")
+    cells: CellPage | None = if_set("For cells.")
 
 
 class Resend(BaseModel):

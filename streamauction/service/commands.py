@@ -23,6 +23,7 @@ from streamauction.messages.parsing import read_object, readable_name, validate
 from streamauction.messages.replies import ErrorReply
 from streamauction.messages.streams import Stream
 from streamauction.offload import in_background
+from streamauction.service.cell_pages import cell_page
 from streamauction.service.shard_state import ShardState
 
 _SMALL_BYTES = 10_000
@@ -110,7 +111,7 @@ class Commands:
             state.batch.forwards.append((target, request.inbound))
             return
         machines: list[Machine] = []
-        error, terms = None, None
+        error, terms, cells = None, None, None
         try:
             if isinstance(command, RefusedError):
                 raise command
@@ -118,6 +119,10 @@ class Commands:
                 machines = list(state.machines.values())
             elif request.prepared and command.terms:
                 machines = [await self.open(command.terms, request.prepared, now_ms)]
+            elif command.action == "cells":
+                machine, view = state.machine_of(target), state.views.get(target)
+                cells = cell_page(machine.state, view, command.start or 0, now_ms)
+                machines = [machine]
             else:
                 terms = await self._act(command, state.machine_of(target), now_ms)
                 machines = [state.machine_of(target)]
@@ -131,6 +136,7 @@ class Commands:
             partition=state.shard.partition,
             partitions=state.shard.partitions,
             terms=terms,
+            cells=cells,
         )
         body = await in_background(result.encode) if terms else result.encode()
         state.batch.answers.append(Outbound(Stream.RESULTS, request.inbound.sender, target, body))
@@ -149,7 +155,7 @@ class Commands:
                 await self._void(machine, command.user, command.offer, now_ms)
             case "terms":
                 return await self._terms_of(machine)
-            case "show" | "list" | "open" | "amend" | "void":
+            case "show" | "list" | "cells" | "open" | "amend" | "void":
                 pass
             case _:
                 assert_never(command.action)

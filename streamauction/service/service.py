@@ -14,6 +14,7 @@ from streamauction.service.monitor import Monitor
 from streamauction.tasks import first_to_end
 
 _PROGRESS_EVERY_S = 5.0
+_SAMPLE_EVERY_S = 1.0
 
 log = structlog.get_logger()
 
@@ -23,6 +24,7 @@ class Service:
         self, broker: Broker, data: Path, campaigns: Sequence[Campaign], retention_s: float
     ) -> None:
         self.monitor = Monitor()
+        self.now_ms = _now_ms
         self._broker = broker
         self._data = data
         self._auctioneer = Auctioneer(campaigns, int(retention_s * 1000), _now_ms, self.monitor)
@@ -34,7 +36,12 @@ class Service:
     async def run(self, on_ready: Callable[[], object]) -> None:
         """Serve until cancelled."""
         serving = self._broker.serve(self._auctioneer.run_shard, self._data)
-        await first_to_end(serving, self._report(on_ready))
+        await first_to_end(serving, self._report(on_ready), self._keep_histories())
+
+    async def _keep_histories(self) -> None:
+        while True:
+            self.monitor.extend_histories(_now_ms())
+            await asyncio.sleep(_SAMPLE_EVERY_S)
 
     async def _report(self, on_ready: Callable[[], object]) -> None:
         while not self.ready:  # noqa: ASYNC110 - Readiness has several sources, and no event.

@@ -23,6 +23,9 @@ _FILES = {
     "/page.css": ("page.css", "text/css"),
     "/page.js": ("page.js", "text/javascript"),
     "/map.js": ("map.js", "text/javascript"),
+    "/plots.js": ("plots.js", "text/javascript"),
+    "/tables.js": ("tables.js", "text/javascript"),
+    "/text.js": ("text.js", "text/javascript"),
 }
 _FIRST_VIEW_MARK = b"FIRST_VIEW"
 _HEADERS = {

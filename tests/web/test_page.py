@@ -6,6 +6,7 @@ from urllib.parse import urlencode
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from streamauction.printable import shown_name
 from tests.support.service import Service, cli, wait_until
 from tests.support.shared import missing
 from tests.web.markets import CAMPAIGNS, MARKUP
@@ -23,7 +24,7 @@ COVERED_SHARE_OF_MAP = """() => {
     const [colour] = new Uint32Array(sample.getImageData(0, 0, 1, 1).data.buffer);
     return pixels.filter((pixel) => pixel === colour).length;
   };
-  return area("--covered") / (area("--covered") + area("--open"));
+  return area("--shade-5") / (area("--shade-5") + area("--shade-0"));
 }"""
 
 expect.set_options(timeout=30_000)
@@ -70,7 +71,7 @@ def test_it_shows_a_campaigns_figures_decisions_and_map(service, page):
     }
     assert {name: page.inner_text(f"#{name}") for name in expected} == expected
     assert page.locator("#budget-bar").evaluate("bar => bar.value") == 0.25
-    assert rows(page) == [["2", "bo", "7.00", "–"], ["1", "ana", "1.50", "10.00"]]  # noqa: RUF001
+    assert rows(page) == [["2", "bo", "7.00", "lost"], ["1", "ana", "1.50", "10.00"]]
     share = wait_until(lambda: page.evaluate(COVERED_SHARE_OF_MAP), 30)
     assert share == pytest.approx(10 / 19, abs=0.02)
 
@@ -93,13 +94,13 @@ def test_markup_in_names_stays_text_and_nothing_is_fetched_from_elsewhere(servic
     page.on("request", lambda request: requests.append(request.url))
     page.on("console", lambda message: complaints.append(message.text))
     page.goto(service.page)
-    assert page.text_content("#name") == MARKUP
+    assert page.text_content("#name") == shown_name(MARKUP)
     page.locator("nav a", has_text="cells").click()
     expect(page.locator("#name")).to_have_text("cells")
     page.locator("nav a", has_text="script").click()
     expect(page.locator("#name")).to_contain_text("script")
-    assert page.text_content("#name") == page.text_content("nav strong") == MARKUP
-    assert rows(page)[0][1] == MARKUP
+    assert page.text_content("#name") == page.text_content("nav strong") == shown_name(MARKUP)
+    assert rows(page)[0][1] == shown_name(MARKUP)
     assert page.locator("img").count() == 0 and page.evaluate("window.ran") is None
     assert complaints == []
     assert len(requests) > 4 and all(url.startswith(service.page) for url in requests)
@@ -108,7 +109,7 @@ def test_markup_in_names_stays_text_and_nothing_is_fetched_from_elsewhere(servic
 def test_nothing_overflows_from_a_phones_width_up(service, page):
     for campaign in CAMPAIGNS:
         page.goto(address(service, campaign["campaign"]))
-        expect(page.locator("#name")).to_have_text(campaign["campaign"])
+        expect(page.locator("#name")).to_have_text(shown_name(campaign["campaign"]))
         for width in (320, 375, 1000):
             page.set_viewport_size({"width": width, "height": 700})
             too_wide = page.locator("html, nav, section").evaluate_all(

@@ -62,7 +62,7 @@ def test_the_metrics_count_what_happened(service):
 
 
 def test_every_metric_is_in_the_docs(service):
-    manual = (ROOT / "docs/deploy.md").read_text()
+    manual = (ROOT / "docs/monitoring.md").read_text()
     assert [family.name for family in families(service) if f"`{family.name}" not in manual] == []
 
 

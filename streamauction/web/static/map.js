@@ -30,6 +30,8 @@ function layOut(outlines, count) {
   return { polygons, box };
 }
 
+const middleOf = (polygon) => [0, 1].map((axis) => polygon.reduce((sum, corner) => sum + corner[axis], 0) / polygon.length);
+
 // With no streets beneath the cells, this is all that tells a district from a country.
 function drawScale(pen, pixelsADegree, style) {
   const { width, height } = pen.canvas;
@@ -42,36 +44,47 @@ function drawScale(pen, pixelsADegree, style) {
   pen.fillText(metres < 1000 ? `${metres} m` : `${metres / 1000} km`, 0, height - 7 * devicePixelRatio);
 }
 
-export function drawTasks(canvas, shapes, covered, offered) {
-  const { polygons, box } = (shapes.layout ??= layOut(shapes.outlines, covered.length));
+// `shades` and `reserved` have one digit a task. The canvas's CSS gives each shade its colour.
+export function drawTasks(canvas, shapes, shades, reserved, offered) {
+  const { polygons, box } = (shapes.layout ??= layOut(shapes.outlines, shades.length));
   canvas.width = canvas.clientWidth * devicePixelRatio;
   canvas.height = canvas.clientHeight * devicePixelRatio;
   const [width, height] = [box.right - box.left, box.bottom - box.top];
   const scale = 0.98 * Math.min(canvas.width / width, canvas.height / height);
   const pen = canvas.getContext("2d");
   const style = getComputedStyle(canvas);
+  const place = ([x, y]) => [
+    canvas.width / 2 + (x - box.left - width / 2) * scale,
+    canvas.height / 2 + (y - box.top - height / 2) * scale,
+  ];
   const trace = (polygon) => {
     pen.beginPath();
-    for (const [x, y] of polygon) {
-      pen.lineTo(
-        canvas.width / 2 + (x - box.left - width / 2) * scale,
-        canvas.height / 2 + (y - box.top - height / 2) * scale,
-      );
-    }
+    for (const corner of polygon) pen.lineTo(...place(corner));
     pen.closePath();
   };
-  const fills = { 0: style.getPropertyValue("--open"), 1: style.getPropertyValue("--covered") };
-  const cellWidth = Math.abs(polygons[0][0][0] - polygons[0][2][0]) * scale;
+  const fills = [0, 1, 2, 3, 4, 5].map((shade) => style.getPropertyValue(`--shade-${shade}`));
+  const sides = polygons[0].map(([x]) => x);
+  const cellWidth = (Math.max(...sides) - Math.min(...sides)) * scale;
   pen.strokeStyle = style.getPropertyValue("--card");
   polygons.forEach((polygon, task) => {
     trace(polygon);
-    pen.fillStyle = fills[covered[task]];
+    pen.fillStyle = fills[shades[task]];
     pen.fill();
     // Gaps between cells would wash out cells that are only a pixel or two wide.
     if (cellWidth > 3) pen.stroke();
   });
-  pen.strokeStyle = style.getPropertyValue("--offered");
-  pen.lineWidth = 2 * devicePixelRatio;
+  // A promise is a ring and never a colour, so that it cannot pass for a reading.
+  pen.fillStyle = style.getPropertyValue("--card");
+  pen.strokeStyle = style.getPropertyValue("--ink");
+  pen.lineWidth = devicePixelRatio;
+  polygons.forEach((polygon, task) => {
+    if (reserved[task] !== "1") return;
+    pen.beginPath();
+    pen.arc(...place(middleOf(polygon)), Math.min(Math.max(cellWidth / 3, 1), 7 * devicePixelRatio), 0, 2 * Math.PI);
+    pen.fill();
+    pen.stroke();
+  });
+  pen.lineWidth = 1.5 * devicePixelRatio;
   for (const task of offered) {
     trace(polygons[task]);
     pen.stroke();
