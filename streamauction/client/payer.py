@@ -76,10 +76,10 @@ class Payer:
         return self
 
     async def __anext__(self) -> Decision:
+        while self._channel and not self._ready:
+            await self._listen(self._channel)
         if self._channel is None:
             raise StreamAuctionError("use the payer inside `async with`")
-        while not self._ready:
-            await self._listen(self._channel)
         return self._ready.popleft()
 
     async def _listen(self, channel: Channel) -> None:

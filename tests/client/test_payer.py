@@ -2,6 +2,7 @@ import asyncio
 
 import pytest
 
+from streamauction import StreamAuctionError
 from streamauction.client import Payer
 from tests.client.scripted import ScriptedBroker, decision
 
@@ -17,6 +18,15 @@ async def test_it_starts_after_the_given_positions_and_other_campaigns_from_one(
     broker.reply(*[decision("a", seq) for seq in (1, 2, 3)], decision("b", 1), decision("a", 4))
     async with broker.serving(Payer("mqtt://unused", "payer", after={"a": 2})) as payer:
         assert await read(payer, 3) == ["a3", "b1", "a4"]
+
+
+async def test_a_reader_that_outlives_it_gets_a_clear_error():
+    broker = ScriptedBroker()
+    async with broker.serving(Payer("mqtt://unused", "payer")) as payer:
+        reading = asyncio.ensure_future(read(payer, 1))
+        await broker.next_sent()
+    with pytest.raises(StreamAuctionError, match="inside `async with`"):
+        await reading
 
 
 async def test_it_asks_for_a_gap_from_its_position_and_drops_repeats():
