@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from streamauction.analysis import trials_report
 from streamauction.analysis.audit import Audit
 from streamauction.analysis.deviations import Lie, Profits
 from streamauction.mechanisms.registry import MECHANISMS
@@ -16,16 +17,17 @@ def as_json(audit: Audit) -> dict[str, Any]:
         "currency": audit.trace.outline.currency,
         "mechanism": audit.outcome.mechanism,
         "notice": audit.outcome.notice,
-        "users": len(audit.trace.offers),
+        "users": len(audit.trace.first_offers),
         "searched": audit.searched,
         "out_of_time": audit.out_of_time,
         "run_s": audit.run_s,
         "utility": money(audit.outcome.utility),
         "properties": audit.properties,
-        "underpaid": audit.underpaid,
+        "underpaid": audit.outcome.underpaid,
         "lies": [
             {
                 "user": lie.user,
+                **({} if lie.offer is None else {"offer": lie.offer}),
                 "cost": money(lie.cost),
                 "honest_payment": None if lie.honest_payment is None else money(lie.honest_payment),
                 "bid": money(lie.bid),
@@ -34,20 +36,22 @@ def as_json(audit: Audit) -> dict[str, Any]:
             for lie in audit.lies
         ],
         "tactics": {name: _totals(audit, profits) for name, profits in audit.tactics.items()},
+        "gateway_lies": trials_report.as_json(audit),
+        "untried_gateway_lies": audit.untried,
     }
 
 
 def as_lines(audit: Audit) -> list[str]:
     trace, outcome, money = audit.trace, audit.outcome, audit.trace.money
-    searched = f"{audit.searched:,} of {len(trace.offers):,} users searched"
+    searched = f"{audit.searched:,} of {len(trace.first_offers):,} {trace.bidders} searched"
     if audit.out_of_time:
         searched += " before the time limit"
     details = {
-        "paid_at_least_the_bid": f"underpaid: {len(audit.underpaid):,} "
-        f"of {len(outcome.payments):,} winners",
+        "paid_at_least_the_bid": f"underpaid: {len(audit.outcome.underpaid):,} "
+        f"of {len(outcome.wins) + len(outcome.underpaid):,} winners",
         "never_a_loss": f"utility {money(outcome.utility)}",
         "truthful": f"better bids found: {len(audit.lies):,}, with {searched}",
-        "within_budget": f"spent {money(outcome.spend)} of {money(trace.outline.budget or 0)}",
+        "within_budget": f"spent {money(outcome.spend)} of {money(trace.budget or 0)}",
     }
     # The one rule that needs a solver is the one whose time has no polynomial bound.
     promise = "not promised" if MECHANISMS[outcome.mechanism].needs else "by design"
@@ -59,7 +63,10 @@ def as_lines(audit: Audit) -> list[str]:
     lines = [f"{outcome.mechanism} on {trace.outline.campaign}, in {trace.outline.currency}", ""]
     lines += [f"{name.replace('_', ' '):23}{state:14}{detail}" for name, state, detail in table]
     findings = [f"{outcome.notice}."] if outcome.notice else []
-    findings += [f"{user} is paid less than its bid." for user in audit.underpaid]
+    findings += [
+        f"The rule would pay {user} less than its bid." for user in audit.outcome.underpaid
+    ]
+    findings += ["The rule would pass a budget or a limit."] * outcome.overspent
     findings += [_describe_lie(audit, lie) for lie in audit.lies]
     for name, profits in audit.tactics.items():
         totals = _totals(audit, profits)
@@ -74,8 +81,9 @@ def as_lines(audit: Audit) -> list[str]:
 def _describe_lie(audit: Audit, lie: Lie) -> str:
     money = audit.trace.money
     honestly = "loses" if lie.honest_payment is None else f"is paid {money(lie.honest_payment)}"
+    who = lie.user if lie.offer is None else f"{lie.user} ({lie.offer})"
     return (
-        f"{lie.user} bids {money(lie.cost)} and {honestly}. "
+        f"{who} bids {money(lie.cost)} and {honestly}. "
         f"Bidding {money(lie.bid)}, it would be paid {money(lie.payment)}."
     )
 

@@ -4,12 +4,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+# Okabe and Ito's palette, made to stay distinct under colour blindness, and a purple.
 _COLOURS = {
     "ceiling": "#000000",
     "adaptive": "#009E73",
     "online-smart": "#0072B2",
     "online-smart-paper": "#56B4E9",
+    "tariff": "#6A3D9A",
     "half-marginal": "#8C8C8C",
     "m-sensing": "#E69F00",
     "smart": "#D55E00",

@@ -6,8 +6,11 @@ from typing import Any
 
 from streamauction.analysis.play import Outcome, outcome_of
 from streamauction.analysis.trace import Trace
+from streamauction.errors import StreamAuctionError
 from streamauction.mechanisms.ceiling import Ceiling, ceiling
+from streamauction.mechanisms.ceiling_refill import refill_ceiling
 from streamauction.mechanisms.registry import MECHANISMS
+from streamauction.mechanisms.valuation import Sums
 
 SWEPT_MECHANISM = "online-smart"
 _SWEEP_STEPS = 100
@@ -36,7 +39,7 @@ class Comparison:
         document: dict[str, Any] = {
             "campaign": self.trace.outline.campaign,
             "currency": self.trace.outline.currency,
-            "users": len(self.trace.offers),
+            "users": len(self.trace.first_offers),
             "tasks": self.trace.outline.task_count,
             "ceiling": money(self.ceiling.value),
             "ceiling_upper_bound": money(self.ceiling.upper_bound),
@@ -52,12 +55,14 @@ class Comparison:
         return document
 
     def _row(self, outcome: Outcome) -> dict[str, Any]:
+        on_delivery = self.trace.outline.deliver_within_ms is not None
         return {
             "utility": self.trace.money(outcome.utility),
             "share_of_ceiling": self.share(outcome.utility),
             "spend": self.trace.money(outcome.spend),
-            "coverage": outcome.tasks_covered / self.trace.outline.task_count,
-            "winners": len(outcome.payments),
+            "coverage": outcome.totals.tasks_covered / self.trace.outline.task_count,
+            "winners": outcome.totals.winners,
+            **({"undelivered": outcome.undelivered} if on_delivery else {}),
             "truthful": MECHANISMS[outcome.mechanism].truthful,
             "sealed": MECHANISMS[outcome.mechanism].sealed,
             "notice": outcome.notice,
@@ -75,23 +80,52 @@ def compare(
     """`time_limit_s` is the ceiling's. `on_step` is told what is about to run."""
     outcomes, left_out = [], {}
     for mechanism in dict.fromkeys(mechanisms):
-        if objection := trace.objection_to(mechanism):
+        if objection := _objection(trace, mechanism):
             left_out[mechanism] = objection
         else:
             on_step(mechanism)
-            outcomes.append(outcome_of(trace, mechanism))
+            outcomes.append(_sound_outcome(trace.under(mechanism=mechanism)))
+    if sweep and (objection := trace.objection_to(mechanism=SWEPT_MECHANISM, observe=0)):
+        raise StreamAuctionError(f"--sweep: {objection}")
     utilities = {}
     for observe in _observes_to_try(trace) if sweep else ():
         on_step(f"{SWEPT_MECHANISM}, observing {observe:,}")
-        utilities[observe] = outcome_of(trace.observing(observe), SWEPT_MECHANISM).utility
+        swept = trace.under(mechanism=SWEPT_MECHANISM, observe=observe)
+        utilities[observe] = _sound_outcome(swept).utility
     on_step("the ceiling")
-    best = ceiling(trace.terms.valuation, trace.bids, time_limit_s, trace.outline.budget)
-    return Comparison(trace, best, outcomes, left_out, utilities)
+    return Comparison(trace, _ceiling(trace, outcomes, time_limit_s), outcomes, left_out, utilities)
+
+
+def _objection(trace: Trace, mechanism: str) -> str | None:
+    objection = trace.objection_to(mechanism=mechanism)
+    if not objection and MECHANISMS[mechanism].prices_tasks and not trace.is_timed:
+        return f"{mechanism} needs a time on each bid"
+    return objection
+
+
+def _sound_outcome(trace: Trace) -> Outcome:
+    outcome = outcome_of(trace)
+    if outcome.underpaid or outcome.overspent:
+        raise StreamAuctionError(f"{outcome.mechanism} broke a bid or a budget; run audit")
+    return outcome
+
+
+def _ceiling(trace: Trace, outcomes: list[Outcome], time_limit_s: float) -> Ceiling:
+    valuation, refill_ms = trace.valuation, trace.outline.refill_ms
+    if refill_ms is None or not isinstance(valuation, Sums):
+        return ceiling(valuation, [bid for bid, _ in trace.deliverable], time_limit_s, trace.budget)
+    bids = [(tasks, amount, time_ms) for (tasks, amount), time_ms in trace.deliverable]
+    bound = refill_ceiling(
+        valuation.values, bids, refill_ms, budget=trace.budget, time_limit_s=time_limit_s
+    )
+    # That gives no set of bids, but each mechanism's winners are one.
+    reached = [o.totals.value - sum(win.offer.bid.amount for win in o.paid) for o in outcomes]
+    return Ceiling(min(max([0, *reached]), bound), bound, ())
 
 
 def _observes_to_try(trace: Trace) -> list[int]:
     """Each hundredth of the counted arrivals, and the campaign's own number."""
-    value = trace.terms.valuation.value
-    counted = sum(value(tasks) > amount for tasks, amount in trace.bids)
+    value = trace.valuation.value
+    counted = sum(value(offer.bid.tasks) > offer.bid.amount for offer in trace.offers)
     steps = {counted * step // _SWEEP_STEPS for step in range(_SWEEP_STEPS)}
-    return sorted(steps | {min(counted, trace.terms.observe or 0)})
+    return sorted(steps | {min(counted, trace.campaign.observe or 0)})

@@ -1,7 +1,7 @@
 """A comparison as one HTML page that loads nothing. Plots are pictures, with no user's text."""
 
 from base64 import b64encode
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from html import escape
 from io import BytesIO
 from itertools import accumulate
@@ -14,7 +14,7 @@ from streamauction.analysis import comparison_text
 from streamauction.analysis.charts import add_legend, chart, colour_of
 from streamauction.analysis.comparison import SWEPT_MECHANISM, Comparison
 from streamauction.analysis.play import Outcome
-from streamauction.analysis.trace import Trace
+from streamauction.analysis.trace import Offer, Trace
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.printable import printable
 
@@ -87,11 +87,11 @@ def _table(comparison: Comparison) -> str:
 
 def _over_time(comparison: Comparison, quantity: str) -> Figure:
     trace = comparison.trace
-    label, moments = _clock(trace)
+    label, moment_of = _clock(trace)
     figure, axes = chart(label, f"{quantity} ({trace.outline.currency})", _WIDE_IN)
-    end = moments[-1] if moments else 1
+    end = moment_of(len(trace.first_offers) - 1, trace.offers[-1])
     for outcome in comparison.outcomes:
-        steps = list(outcome.payments.values())
+        steps = [win.payment or 0 for win in outcome.paid]
         if quantity == "Utility":
             steps = list(map(sub, outcome.added_values, steps))
         totals = _in_currency(trace, list(accumulate(steps, initial=0)))
@@ -99,7 +99,7 @@ def _over_time(comparison: Comparison, quantity: str) -> Figure:
         if MECHANISMS[name].sealed:
             axes.plot(end, totals[-1], "D", color=colour_of(name), label=name, clip_on=False)
         else:
-            when = [0, *(moments[winner] for winner in outcome.payments)]
+            when = [0, *(moment_of(win.place, win.offer) for win in outcome.paid)]
             x, y = [*_thinned(when), end], [*_thinned(totals), totals[-1]]
             axes.step(x, y, where="post", color=colour_of(name), label=name)
     if quantity == "Utility":
@@ -112,15 +112,15 @@ def _over_time(comparison: Comparison, quantity: str) -> Figure:
 def _prices(comparison: Comparison, outcome: Outcome) -> Figure:
     trace = comparison.trace
     figure, axes = chart("Bid", "Payment", _SQUARE_IN)
-    bids = _in_currency(trace, [trace.offers[winner].bid.amount for winner in outcome.payments])
-    paid = _in_currency(trace, list(outcome.payments.values()))
+    bids = _in_currency(trace, [win.offer.bid.amount for win in outcome.paid])
+    paid = _in_currency(trace, [win.payment or 0 for win in outcome.paid])
     colour = colour_of(outcome.mechanism)
     axes.scatter(_thinned(bids), _thinned(paid), s=14, alpha=0.7, linewidths=0, color=colour)
     axes.axline((0, 0), slope=1, color=colour_of("ceiling"), linewidth=0.8)
     # One scale for all mechanisms, so that the plots can be read against each other.
-    everyone = [pair for other in comparison.outcomes for pair in other.payments.items()]
-    widest = max([1, *(trace.offers[winner].bid.amount for winner, _ in everyone)])
-    highest = max([1, *(payment for _, payment in everyone)])
+    everyone = [win for other in comparison.outcomes for win in other.paid]
+    widest = max([1, *(win.offer.bid.amount for win in everyone)])
+    highest = max([1, *(win.payment or 0 for win in everyone)])
     right, top = _in_currency(trace, [widest, highest])
     axes.set(xlim=(0, 1.05 * right), ylim=(0, 1.05 * top), title=outcome.mechanism)
     return figure
@@ -138,12 +138,12 @@ def _sweep(comparison: Comparison) -> Figure:
     return figure
 
 
-def _clock(trace: Trace) -> tuple[str, list[float]]:
+def _clock(trace: Trace) -> tuple[str, Callable[[int, Offer], float]]:
     """Hours where every arrival has a time. One that has none stands at 0 ms."""
-    times_ms = [offer.time_ms for offer in trace.offers]
-    if times_ms and 0 < times_ms[0] < times_ms[-1]:
-        return "Hours since the first arrival", [(at - times_ms[0]) / _HOUR_MS for at in times_ms]
-    return "Arrivals", list(range(1, len(times_ms) + 1))
+    first_ms = trace.offers[0].time_ms
+    if 0 < first_ms < trace.offers[-1].time_ms:
+        return "Hours since the first arrival", lambda _, at: (at.time_ms - first_ms) / _HOUR_MS
+    return "Arrivals", lambda place, _: place + 1
 
 
 def _in_currency(trace: Trace, minor_amounts: Sequence[int]) -> list[float]:

@@ -17,6 +17,12 @@ COLUMNS = (
 )
 WORD_COLUMNS = 3
 """The columns after these hold numbers."""
+_SHARED_REASONS = {
+    "budget": "cannot keep to a budget",
+    "budget_per_day": "cannot keep to a budget",
+    "deliver_within": "decide only at the close",
+    "refill": "buy each task once",
+}
 
 
 def heading(comparison: Comparison) -> str:
@@ -24,8 +30,8 @@ def heading(comparison: Comparison) -> str:
     outline = trace.outline
     budget = "" if outline.budget is None else f", budget {trace.money(outline.budget)}"
     return (
-        f"{outline.campaign}: {len(trace.offers):,} users, {outline.task_count:,} tasks, "
-        f"amounts in {outline.currency}{budget}"
+        f"{outline.campaign}: {len(trace.first_offers):,} {trace.bidders}, "
+        f"{outline.task_count:,} tasks, amounts in {outline.currency}{budget}"
     )
 
 
@@ -41,15 +47,15 @@ def rows(comparison: Comparison) -> list[Sequence[str]]:
             trace.money(outcome.utility),
             _percent(comparison.share(outcome.utility)),
             trace.money(outcome.spend),
-            _percent(outcome.tasks_covered / trace.outline.task_count),
-            f"{len(outcome.payments):,}",
+            _percent(outcome.totals.tasks_covered / trace.outline.task_count),
+            f"{outcome.totals.winners:,}",
         )
         for outcome in ranked
     ]
 
 
 def notes(comparison: Comparison) -> list[str]:
-    money, best = comparison.trace.money, comparison.ceiling
+    trace, money, best = comparison.trace, comparison.trace.money, comparison.ceiling
     lines = [
         f"The ceiling is {money(best.value)}, proven."
         if best.proven
@@ -57,15 +63,12 @@ def notes(comparison: Comparison) -> list[str]:
         "Shares are of the upper bound."
     ]
     lines += [f"{outcome.notice}." for outcome in comparison.outcomes if outcome.notice]
-    if budget_refusers := [
-        name for name, reason in comparison.left_out.items() if reason.startswith("budget:")
-    ]:
-        lines.append(f"Left out, as they cannot keep to a budget: {', '.join(budget_refusers)}.")
-    lines += [
-        f"Left out: {reason}."
-        for name, reason in comparison.left_out.items()
-        if name not in budget_refusers
-    ]
+    if trace.outline.deliver_within_ms is not None:
+        lines.append(
+            f"Only deliveries count: the trace has them for {len(trace.deliverable):,} of its "
+            f"{len(trace.offers):,} bids."
+        )
+    lines += _left_out(comparison.left_out)
     if comparison.sweep:
         utility = comparison.sweep[comparison.best_observe]
         lines.append(
@@ -74,6 +77,20 @@ def notes(comparison: Comparison) -> list[str]:
             f"({len(comparison.sweep)} values tried)."
         )
     return lines
+
+
+def _left_out(reasons: dict[str, str]) -> list[str]:
+    """A reason starts with the term that is in the way, if one is."""
+    alike: dict[str, list[str]] = {}
+    others = []
+    for name, reason in reasons.items():
+        if shared := _SHARED_REASONS.get(reason.partition(":")[0]):
+            alike.setdefault(shared, []).append(name)
+        else:
+            others.append(f"Left out: {reason}.")
+    return [
+        f"Left out, as they {why}: {', '.join(names)}." for why, names in alike.items()
+    ] + others
 
 
 def _percent(share: float | None) -> str:

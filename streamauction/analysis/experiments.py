@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamauction.analysis.play import outcome_of
+from streamauction.analysis.reading import trace_of
 from streamauction.analysis.trace import Trace
 from streamauction.errors import RefusedError
 from streamauction.mechanisms.ceiling import ceiling
@@ -95,7 +96,7 @@ class Laboratory:
             for seed in range(self._seeds):
                 self._on_step(f"{name}: {x}, seed {seed}")
                 trace = _market(seed, setting | {varied: x})
-                utilities = [outcome_of(trace, mechanism).utility for mechanism in mechanisms]
+                utilities = [_utility(trace, mechanism) for mechanism in mechanisms]
                 rows.append([_ceiling_bound(trace), *utilities])
             samples = np.array(rows) / 10**trace.outline.decimals
             for series, column in zip(("ceiling", *mechanisms), samples.T, strict=True):
@@ -142,8 +143,8 @@ class Laboratory:
         for seed in range(self._seeds * _ONLINE_SEEDS_FACTOR):
             self._on_step(f"{name}: {share}, seed {seed}")
             trace = _market(seed, _ONLINE_SETTING | {"share": share})
-            smart, adaptive = (outcome_of(trace, rule).utility for rule in ("smart", "adaptive"))
-            swept = [outcome_of(trace.observing(k), "online-smart").utility for k in self._observes]
+            smart, adaptive = (_utility(trace, rule) for rule in ("smart", "adaptive"))
+            swept = [_utility(trace, "online-smart", observe=k) for k in self._observes]
             rows.append([smart, _ceiling_bound(trace), adaptive, *swept])
         return np.array(rows, dtype=float)
 
@@ -161,13 +162,17 @@ def _market(seed: int, setting: dict[str, Any]) -> Trace:
         raise refusal
 
     campaign, arrivals = uniform(seed=seed, **setting)
-    return Trace.admit(campaign, enumerate(arrivals), fail)
+    return trace_of(campaign, enumerate(arrivals), fail)
+
+
+def _utility(trace: Trace, mechanism: str, **terms: int) -> int:
+    return outcome_of(trace.under(mechanism=mechanism, **terms)).utility
 
 
 def _ceiling_bound(trace: Trace) -> int:
     """The linear relaxation's bound, which unlike a search cut short is the same on every run."""
-    valuation = trace.terms.valuation
-    return ceiling(valuation, trace.bids, _CEILING_TIME_LIMIT_S, branch=False).upper_bound
+    bids = [bid for bid, _ in trace.deliverable]
+    return ceiling(trace.valuation, bids, _CEILING_TIME_LIMIT_S, branch=False).upper_bound
 
 
 def _estimate(samples: Samples, of_means: Callable[[Any], float]) -> Estimate:

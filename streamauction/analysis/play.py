@@ -1,98 +1,203 @@
-"""A mechanism on a trace, through the real machine. A play can be forked to ask "what if"."""
+"""A trace played on the real machine, with no messages or journal."""
 
-import pickle
 from collections.abc import Iterable
-from copy import copy
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 from msgspec.structs import replace
 
-from streamauction.analysis.trace import Offer, Trace
+from streamauction.analysis.trace import BidName, Handover, Move, Offer, Trace
+from streamauction.auction.account import Account, without
+from streamauction.auction.admission import check_gateway
 from streamauction.auction.bidding import Bidding
-from streamauction.auction.bids import TakenBid
-from streamauction.auction.events import Decided, Event, StepFinished
-from streamauction.auction.machine import Machine
-from streamauction.auction.market import Market
+from streamauction.auction.bids import BidKey
+from streamauction.auction.events import Awarded, Decided, Delivered, Event, StepFinished
+from streamauction.auction.machine import BrokenRuleError, Machine
+from streamauction.auction.offline import end_trace, finish_slow_steps, take_step
+from streamauction.auction.phases import Phase
 from streamauction.auction.state import CampaignState
 from streamauction.auction.totals import Totals
-from streamauction.mechanisms.registry import MECHANISMS
-from streamauction.messages.limits import SEALED_BIDS_MAX
+from streamauction.errors import RefusedError
+from streamauction.mechanisms.valuation import Tasks
+from streamauction.messages.encoding import ReplyEncoder
+
+
+class Win(NamedTuple):
+    offer: Offer
+    place: int
+    """How many bids were decided before it."""
+    price: int
+    """What it is paid if it delivers in full."""
+    payment: int | None
+    sensed: Tasks
+
+
+class _Unpublished(ReplyEncoder):
+    def decision(self, *_: object, **__: object) -> str:
+        return ""
+
+    def award(self, *_: object, **__: object) -> str:
+        return ""
 
 
 class Play:
-    """Offers are known by their position in the order of submission."""
+    """A move that the machine refuses is passed over."""
 
-    def __init__(self, trace: Trace, mechanism: str) -> None:
-        self.sealed = MECHANISMS[mechanism].sealed
-        market = Market.__new__(Market)
-        market.terms = trace.terms
-        outline, totals = replace(trace.outline, mechanism=mechanism), Totals()
-        state = CampaignState(outline, totals, Bidding("", market, outline, totals))
-        self._machine = Machine(state, self._note)
-        self.submitted = 0
-        self.payments: dict[int, int] = {}
+    def __init__(
+        self,
+        trace: Trace,
+        state: CampaignState | None = None,
+        taken_before: frozenset[BidName] = frozenset(),
+    ) -> None:
+        """It opens the campaign, or goes on from a `state` and records only what follows."""
+        self.trace = trace
+        self.state = state or _unopened(trace)
+        self.wins: dict[BidName, Win] = {}
+        self.underpaid: list[str] = []
+        """The machine stopped the rule from paying these users less than their bids."""
+        self.overspent = False
+        """Whether it stopped the rule from passing a budget or a limit."""
         self.notice: str | None = None
+        self._taken_before = taken_before
+        self._taken: dict[BidName, Offer] = {}
+        self._decided = 0
+        self._machine = Machine(self.state, self._note, _Unpublished)
+        if state is None:
+            self._machine.open(trace.opened_ms)
 
-    def submit(self, offers: Iterable[Offer]) -> Self:
-        for offer in offers:
-            bid = TakenBid(str(self.submitted), None, "", offer.bid.amount, offer.bid.tasks, 0)
-            self._machine.take(bid, offer.time_ms)
-            self._finish_slow_steps()
-            self.submitted += 1
+    @property
+    def taken(self) -> frozenset[BidName]:
+        return self._taken_before.union(self._taken)
+
+    def play(self, moves: Iterable[Move]) -> Self:
+        machine, state = self._machine, self.state
+        for move in moves:
+            if isinstance(move, Offer):
+                self._bid(move)
+            elif isinstance(move, Handover):
+                self._deliver(move)
+            else:
+                with suppress(RefusedError):
+                    take_step(machine, move.step, move.time_ms)
+            if state.bidding and state.bidding.phase is Phase.BUILDING:
+                finish_slow_steps(machine)
         return self
 
     def close(self) -> Self:
-        self._machine.close(self._machine.state.now_ms)
-        self._finish_slow_steps()
+        end_trace(self._machine, self.state.now_ms)
         return self
 
-    def fork(self) -> Self:
-        twin = copy(self)
-        # Pickling copies a rule's long lists many times faster than `deepcopy` does.
-        twin._machine = Machine(pickle.loads(pickle.dumps(self._machine.state)), twin._note)
-        twin.payments = self.payments.copy()
-        return twin
+    def name_of(self, name: BidName) -> BidName:
+        """As this mechanism knows the bid."""
+        return name if self.trace.outline.users_return else (name[0], None)
 
-    def _finish_slow_steps(self) -> None:
-        machine = self._machine
-        while step := machine.slow_step():
-            machine.adopt(step())
-            machine.release_held(SEALED_BIDS_MAX, machine.state.now_ms)
+    def _bid(self, offer: Offer) -> None:
+        bid, time_ms, senses = offer
+        outline = self.state.outline
+        if bid.offer is not None and not outline.users_return:
+            bid = replace(bid, offer=None)
+        name = bid.user, bid.offer
+        if name in self._taken or name in self._taken_before:
+            return
+        self._taken[name] = offer
+        try:
+            if outline.limits:
+                check_gateway(outline, bid.gateway, bid.user)
+            self._machine.take(bid, time_ms)
+        except RefusedError:
+            del self._taken[name]
+        except BrokenRuleError as broken:
+            self.underpaid += [bid.user] * broken.underpaid
+            self.overspent |= not broken.underpaid
+        else:
+            if senses and outline.deliver_within_ms:
+                finish_slow_steps(self._machine)
+                self._deliver(Handover(name, senses, time_ms))
+
+    def _deliver(self, handover: Handover) -> None:
+        machine, name = self._machine, self.name_of(handover.name)
+        if name in self._taken or name in self._taken_before:
+            machine.tick(handover.time_ms)
+            machine.take_delivery(BidKey(machine.name, *name), handover.tasks, "")
 
     def _note(self, event: Event) -> None:
-        if isinstance(event, Decided) and event.payment is not None:
-            self.payments[int(event.bid.user)] = event.payment
+        if isinstance(event, Decided):
+            if event.payment is not None:
+                self._note_win(event, event.payment, event.payment)
+            self._decided += 1
+        elif isinstance(event, Awarded):
+            self._note_win(event, event.reserved, None)
+            self._decided += 1
+        elif isinstance(event, Delivered):
+            if win := self.wins.get(name := (event.bid.user, event.bid.offer)):
+                sensed = without(event.bid.tasks, event.missed)
+                self.wins[name] = win._replace(payment=event.payment, sensed=sensed)
         elif isinstance(event, StepFinished):
             self.notice = event.built.get("notice")
+
+    def _note_win(self, event: Decided | Awarded, price: int, payment: int | None) -> None:
+        if offer := self._taken.get(name := (event.bid.user, event.bid.offer)):
+            promised = offer.bid.tasks if offer.senses is None else offer.senses
+            sensed = () if payment is None else promised
+            self.wins[name] = Win(offer, self._decided, price, payment, sensed)
+
+
+def _unopened(trace: Trace) -> CampaignState:
+    totals = Totals()
+    return CampaignState(trace.outline, totals, Bidding("", trace.market, trace.outline, totals))
 
 
 @dataclass(frozen=True)
 class Outcome:
-    mechanism: str
-    payments: dict[int, int]
-    """By position in the trace, in rising order."""
-    added_values: list[int]
-    """What each winner adds to the winners before it."""
-    tasks_covered: int
+    trace: Trace
+    wins: list[Win]
+    """In the order in which they were made, with those that lapsed."""
+    totals: Totals
+    """The machine's. On a promise, it takes every winner at its word."""
+    underpaid: list[str]
+    overspent: bool
     notice: str | None
 
     @property
+    def mechanism(self) -> str:
+        return self.trace.outline.mechanism
+
+    @property
     def spend(self) -> int:
-        return sum(self.payments.values())
+        return self.totals.spend
 
     @property
     def utility(self) -> int:
+        return self.totals.value - self.totals.spend
+
+    @property
+    def real_utility(self) -> int:
+        """Of what was sensed. It is below `utility` where a promise was paid and not kept."""
         return sum(self.added_values) - self.spend
 
+    @property
+    def undelivered(self) -> int:
+        return len(self.wins) - self.totals.winners
 
-def outcome_of(trace: Trace, mechanism: str) -> Outcome:
-    play = Play(trace, mechanism).submit(trace.offers).close()
-    payments = dict(sorted(play.payments.items()))
-    coverage, added_values = trace.terms.valuation.coverage(), []
-    for winner in payments:
-        before = coverage.total
-        coverage.add(trace.offers[winner].bid.tasks)
-        added_values.append(coverage.total - before)
-    covered = sum(map(bool, coverage.holders))
-    return Outcome(mechanism, payments, added_values, covered, play.notice)
+    @cached_property
+    def paid(self) -> list[Win]:
+        return [win for win in self.wins if win.payment is not None]
+
+    @cached_property
+    def added_values(self) -> list[int]:
+        """What each paid winner's readings add to those before it."""
+        bought, added = Account(self.trace.outline, Totals(), self.trace.valuation).bought, []
+        for win in self.paid:
+            before = bought.value
+            bought.reserve(win.sensed, win.offer.time_ms)
+            bought.settle(win.sensed, (), win.offer.time_ms)
+            added.append(bought.value - before)
+        return added
+
+
+def outcome_of(trace: Trace) -> Outcome:
+    play = Play(trace).play(trace.moves).close()
+    wins = list(play.wins.values())
+    return Outcome(trace, wins, play.state.totals, play.underpaid, play.overspent, play.notice)

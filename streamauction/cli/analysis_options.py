@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from streamauction.cli.terminal import warn
 from streamauction.errors import StreamAuctionError
 from streamauction.printable import printable
 
@@ -14,6 +15,11 @@ if TYPE_CHECKING:
     from streamauction.messages.campaign import Campaign
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+all_deliver_option = click.option(
+    "--all-deliver",
+    is_flag=True,
+    help="Let every winner deliver in full at once, in place of the trace's deliveries.",
+)
 
 
 def _seconds(_context: click.Context, _option: click.Parameter, seconds: float) -> float:
@@ -36,18 +42,22 @@ def time_limit_option(
     )
 
 
-def load_trace(path: Path, campaign: "Campaign") -> "Trace":
+def load_trace(path: Path, campaign: "Campaign", all_deliver: bool) -> "Trace":
     """Bad lines are reported and passed over, as `replay` does."""
-    from streamauction.analysis.trace import Trace
+    from streamauction.analysis.reading import trace_of
     from streamauction.cli.replay_runs import Report
     from streamauction.files.source import name_of
     from streamauction.replay.trace_reader import read_trace
 
-    trace = Trace.admit(campaign, read_trace(path, campaign.campaign), Report(path, None).refusal)
+    trace = trace_of(campaign, read_trace(path, campaign.campaign), Report(path, None).refusal)
     if not trace.offers:
         raise StreamAuctionError(
             f"{name_of(path)}: holds no bid that {campaign.campaign!r} would take"
         )
+    if all_deliver:
+        return trace.all_delivering()
+    if campaign.deliver_within and not trace.deliverable:
+        warn(f"{name_of(path)} holds no delivery in time, so no winner is paid. Try --all-deliver.")
     return trace
 
 

@@ -9,6 +9,7 @@ from streamauction.analysis.extras import require
 from streamauction.cli import analysis_options, options
 from streamauction.cli.output import echo_table, guard_output, output_file
 from streamauction.cli.progress import Progress
+from streamauction.errors import StreamAuctionError
 from streamauction.mechanisms.registry import MECHANISMS
 
 
@@ -24,6 +25,7 @@ from streamauction.mechanisms.registry import MECHANISMS
 )
 @options.observe_option
 @click.option("--sweep", is_flag=True, help="Find online-smart's best value of observe.")
+@analysis_options.all_deliver_option
 @analysis_options.time_limit_option(30, "How long to search for the ceiling.")
 @analysis_options.json_option
 @click.option(
@@ -38,6 +40,7 @@ def command(
     mechanisms: tuple[str, ...],
     observe: int | None,
     sweep: bool,
+    all_deliver: bool,
     time_limit_s: float,
     as_json: bool,
     html: Path | None,
@@ -50,9 +53,12 @@ def command(
     if html:
         guard_output(html, *options.campaign_files(trace, campaign_file))
         html.parent.mkdir(parents=True, exist_ok=True)
-    # The campaign's own mechanism has no say here, and this one accepts any terms.
-    campaign = options.campaign_for(trace, campaign_file, "half-marginal", observe)
-    loaded = analysis_options.load_trace(trace, campaign)
+    try:
+        campaign = options.campaign_for(trace, campaign_file, None, observe)
+    except StreamAuctionError:
+        # The campaign need not suit its own mechanism here, and this one accepts any terms.
+        campaign = options.campaign_for(trace, campaign_file, "half-marginal", observe)
+    loaded = analysis_options.load_trace(trace, campaign, all_deliver)
     with Progress() as progress:
         chosen = mechanisms or tuple(MECHANISMS)
         comparison = compare(loaded, chosen, time_limit_s, sweep=sweep, on_step=progress.step)

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from streamauction.mechanisms.half_marginal import HalfMarginal
 from streamauction.mechanisms.online_smart import OnlineSmart
 from streamauction.mechanisms.rule import Verdict
 
@@ -66,20 +67,29 @@ def test_it_finds_nothing_in_a_generated_city(run, tmp_path, mechanism):
         (lambda bid: bid if bid < 900 else None, {"truthful"}),
         (lambda bid: 100, {"paid_at_least_the_bid"}),
         (lambda bid: 1100, {"never_a_loss"}),
-        (lambda bid: 9000, {"never_a_loss", "within_budget"}),
+        (lambda bid: 9000, {"within_budget"}),
     ],
 )
 def test_it_catches_a_planted_fault(run, write_trace, monkeypatch, payment, broken):
-    def decide(rule, bid, budget_left, elapsed):
+    def decide(rule, bid, time_ms, cap):
         return Verdict(payment(bid.amount), None, "planted")
 
     trace = write_trace({"a": 10}, [("u", 2, "a")], budget=50)
     monkeypatch.setattr(OnlineSmart, "decide", decide)
-    status, report = audited(run, trace, "online-smart")
+    status, report = audited(run, trace, "online-smart", "--no-gateway-lies")
     assert (status, {name for name, held in report["properties"].items() if not held}) == (
         3,
         broken,
     )
+
+
+def test_it_tells_a_returning_users_offers_apart(run, write_trace, monkeypatch):
+    lines = [json.dumps({"user": "u", "offer": o, "bid": 2, "tasks": [o]}) for o in "ab"]
+    trace = write_trace({"a": 10, "b": 10}, lines, refill="1h")
+    planted = lambda rule, bid, *_: Verdict(bid.amount * bid.tasks[0] or None, None, "planted")  # noqa: E731
+    monkeypatch.setattr(HalfMarginal, "decide", planted)
+    _, report = audited(run, trace, "half-marginal", "--no-gateway-lies")
+    assert (report["searched"], [lie["offer"] for lie in report["lies"]]) == (2, ["b"])
 
 
 def test_it_measures_splitting(run, write_trace):
