@@ -1,0 +1,111 @@
+"""`python -m benchmarks.lies [MARKET_FOLDER...]` measures what paying on delivery saves."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import timedelta
+from pathlib import Path
+from random import Random
+
+from streamauction.analysis.gateway_lies import GATEWAY_LIES
+from streamauction.analysis.play import outcome_of
+from streamauction.analysis.reading import trace_of
+from streamauction.analysis.trace import Trace
+from streamauction.analysis.trials import Court, Effect
+from streamauction.cli.output import echo_table
+from streamauction.errors import RefusedError
+from streamauction.mechanisms.registry import MECHANISMS
+from streamauction.messages.moments import from_ms
+from streamauction.replay.campaign_file import read_campaign
+from streamauction.replay.generate import city, uniform
+from streamauction.replay.trace_reader import read_trace
+
+ONLINE = [name for name, mechanism in MECHANISMS.items() if not mechanism.sealed]
+WAITS = ("5m", "10m", "30m", "1h", "2h")
+_FAILING_SHARE = 0.2
+_DRAWS = 10
+_GENERATED = 5
+
+
+def _fail(_line: int, refusal: RefusedError) -> None:
+    raise refusal
+
+
+def read_market(folder: Path) -> Trace:
+    campaign = read_campaign(folder / "campaign.json")
+    return trace_of(campaign, read_trace(folder / "arrivals.jsonl", campaign.campaign), _fail)
+
+
+def generated(kind: str, seed: int) -> Trace:
+    """A uniform market has no times, so its users come a minute apart."""
+    campaign, arrivals = city(seed=seed) if kind == "city" else uniform(seed=seed)
+    timed = (
+        arrival if arrival.time else arrival.model_copy(update={"time": from_ms(60_000 * number)})
+        for number, arrival in enumerate(arrivals)
+    )
+    return trace_of(campaign, enumerate(timed), _fail)
+
+
+def under(trace: Trace, mechanism: str) -> Trace:
+    """`tariff` needs a close, which comes just after the last bid."""
+    if MECHANISMS[mechanism].prices_tasks:
+        return trace.under(mechanism=mechanism, closes_at=from_ms(trace.offers[-1].time_ms + 1))
+    return trace.under(mechanism=mechanism)
+
+
+def grab(trace: Trace, mechanism: str, wait: str | None) -> Effect:
+    """Of one bid on every task that is never delivered."""
+    remedy = {"deliver_within": wait} if wait else {}
+    return Court(under(trace, mechanism)).effect(GATEWAY_LIES["every_task"], dict(remedy))
+
+
+def with_failures(
+    traces: Sequence[Trace], mechanism: str, wait: timedelta, draws: int
+) -> tuple[int, int]:
+    """The real utility on a promise and on delivery, summed, where a fifth never deliver."""
+    on_promise = on_delivery = 0
+    for trace in traces:
+        for seed in range(draws):
+            draw = Random(seed).random
+            moves = [
+                offer._replace(senses=() if draw() < _FAILING_SHARE else offer.bid.tasks)
+                for offer in trace.offers
+            ]
+            failing = replace(under(trace, mechanism), moves=[*moves])
+            on_promise += outcome_of(failing).real_utility
+            on_delivery += outcome_of(failing.under(deliver_within=wait)).real_utility
+    return on_promise, on_delivery
+
+
+def _grab_rows(traces: Sequence[Trace]) -> Iterator[Sequence[str]]:
+    yield ("utility kept", "paid on a promise", "on a promise", *WAITS, "paid on delivery")
+    for mechanism in ONLINE:
+        effects = [[grab(t, mechanism, wait) for t in traces] for wait in (None, *WAITS)]
+        kept = [sum(e.utility for e in es) / sum(e.honest_utility for e in es) for es in effects]
+        paid = [sum(effect.to_fakes for effect in es) // len(traces) for es in effects]
+        money = traces[0].money
+        yield (mechanism, money(paid[0]), *(f"{k:.1%}" for k in kept), money(max(paid[1:])))
+
+
+def _failure_rows(traces: Sequence[Trace]) -> Iterator[Sequence[str]]:
+    yield ("a fifth never deliver", "all deliver", "on a promise", "10m", "2h")
+    for mechanism in ONLINE:
+        whole = _DRAWS * sum(outcome_of(under(trace, mechanism)).utility for trace in traces)
+        promised, soon = with_failures(traces, mechanism, timedelta(minutes=10), _DRAWS)
+        _, late = with_failures(traces, mechanism, timedelta(hours=2), _DRAWS)
+        totals = (whole, promised, soon, late)
+        yield (mechanism, *(traces[0].money(total // _DRAWS // len(traces)) for total in totals))
+
+
+def main(folders: Sequence[Path]) -> None:
+    markets = {folder.name: [read_market(folder)] for folder in folders}
+    for kind in ("city", "uniform"):
+        markets[kind] = [generated(kind, seed) for seed in range(_GENERATED)]
+    for name, traces in markets.items():
+        for rows in (_grab_rows, _failure_rows):
+            print(f"\n{name}")
+            echo_table(list(rows(traces)))
+
+
+if __name__ == "__main__":
+    main([Path(folder) for folder in sys.argv[1:]])
