@@ -9,7 +9,6 @@ from streamauction.auction.bids import BidKey
 from streamauction.auction.events import Awarded, DecisionEvent, Event
 from streamauction.auction.market import ValueFunction
 from streamauction.auction.offline import OfflineRun
-from streamauction.errors import RefusedError
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.messages.arrival import Arrival, Delivery, Quote
 from streamauction.messages.campaign import Campaign
@@ -68,11 +67,7 @@ class Auction:
     ) -> Decision:
         """The bid's decision, whatever that was. With no `gateway`, the sender is not checked."""
         fields = {"user": user, "offer": offer, "gateway": gateway, "time": time}
-        key = self._feed(validate(Delivery, self._about(tasks, route) | fields))
-        if key not in self._decisions:
-            cause = "the bid is sealed, and is decided at the close"
-            raise RefusedError("not_allowed", cause, self._name, key.user)
-        return self._decisions[key]
+        return self._decisions[self._feed(validate(Delivery, self._about(tasks, route) | fields))]
 
     def quote(
         self,

@@ -20,6 +20,7 @@ from streamauction.auction.events import (
 from streamauction.auction.market import amount_of, fingerprint_of, task_names_of
 from streamauction.auction.phases import ON_BID, Phase, Treatment
 from streamauction.auction.recorder import Emit, Recorder, Replies
+from streamauction.auction.sealed import SealedBids
 from streamauction.auction.state import CampaignState
 from streamauction.errors import RefusedError
 from streamauction.mechanisms.rule import Bid, Built, Verdict
@@ -120,6 +121,8 @@ class Machine:
             raise RefusedError("unknown_bid", "no such bid has been made")
         self.tick(now_ms)
         bidding = self.state.bidding
+        if bidding and isinstance(bidding.rule, SealedBids) and bidding.phase is not Phase.DECIDING:
+            raise RefusedError("not_allowed", "the bid is sealed, and is decided at the close")
         if bidding is None or not (key in bidding.awards or key in bidding.held_bids):
             return
         confirmer = bid.gateway if outline.confirmed_by is None else outline.confirmed_by

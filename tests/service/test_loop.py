@@ -114,6 +114,11 @@ async def test_a_delivery_that_waited_while_the_process_was_stopped_is_paid():
         assert await shard.reasons(DELIVERY) == ["delivered"]
 
 
+async def test_a_delivery_for_a_sealed_bid_is_refused_and_does_not_wait_for_the_close():
+    async with MemoryShard(mechanism="m-sensing") as shard:
+        assert await shard.reasons(BID, DELIVERY) == ["receipt", "error"]
+
+
 async def test_the_confirmer_and_the_gateway_each_get_the_decision_once():
     async with MemoryShard(deliver_within="2m", confirmed_by="check") as shard:
         await shard.step(BID)
