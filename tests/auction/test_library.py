@@ -27,7 +27,7 @@ def test_the_public_names_are_these():
     assert {*streamauction.__all__, *streamauction.client.__all__} == {
         *("Arrival", "Auction", "Campaign", "Decision", "RefusedError", "StreamAuctionError"),
         *("BrokerSettings", "Gateway", "Payer", "Summary"),
-        *("Award", "Price"),
+        *("Announcement", "Award", "Delivery", "Price", "Quote"),
     }
 
 
