@@ -1,6 +1,7 @@
 """On three nodes, requests are late, repeated or answered by the wrong node, and nodes fail."""
 
 import asyncio
+import socket
 import time
 from contextlib import ExitStack
 
@@ -95,6 +96,31 @@ def test_a_late_commit_does_not_tear_the_next_transaction(site, cluster):
     entry.release()
     answer(site, "bob")
     assert_decided_once_each(site, "warm", "first", "ann", "bob")
+
+
+@pytest.mark.parametrize("unwritten", ["journal", "decisions"])
+def test_a_commit_that_a_proxy_repeats_shows_payers_nothing_false(site, cluster, unwritten):
+    site.service(terms("city"))
+    coordinate(cluster, 1)
+    lead(site, 1, "journal", "decisions")
+    lead(site, 2, unwritten)
+    commits = []
+    cluster.relays[1].watch = lambda frame: is_request(END_TXN)(frame) and commits.append(frame)
+    answer(site, "first")
+
+    write = cluster.relays[2].hold(is_request(PRODUCE, "ann"))
+    site.send([bid("city", "ann")])
+    assert write.sprung.wait(60)
+    time.sleep(0.5)
+    with socket.create_connection(("127.0.0.1", cluster.relays[1].target_port)) as proxy:
+        proxy.sendall(commits[-1])
+        assert proxy.recv(64).endswith(b"\0\0")  # Kafka has committed the half.
+    write.release()
+    answer(site, "bob")
+    answer(site, "ann")
+    told = {(decision["seq"], decision["user"]) for decision in site.read("decisions")}
+    assert told == {(1, "first"), (2, "ann"), (3, "bob")}
+    cli("verify", *site.flags)
 
 
 def test_late_offsets_do_not_replace_newer_ones(site, cluster):
