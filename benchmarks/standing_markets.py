@@ -4,13 +4,12 @@ import gzip
 import json
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from decimal import ROUND_CEILING, Decimal
 from pathlib import Path
 from random import Random
 from typing import Any
 
-from benchmarks.markets import buses, taxis
 from streamauction import Arrival, Campaign
 from streamauction.auction.market import Market as NumberedMarket
 from streamauction.auction.market import amount_of
@@ -21,6 +20,8 @@ from streamauction.messages.control import CampaignStatus
 from streamauction.messages.moments import to_ms
 from streamauction.messages.money import from_minor
 from streamauction.messages.parsing import parse_trace_line
+from streamauction.replay.city_days import city_days
+from streamauction.replay.trips import Terms
 
 _CENT = Decimal("0.01")
 
@@ -92,25 +93,9 @@ def read_market(folder: Path) -> Market:
 
 
 def generated(seed: int, trips: int = 3000) -> Market:
-    """Four days of a made-up city's taxis or buses, with values that refill in six hours."""
-    random, city = Random(f"standing {seed}"), (taxis, buses)[seed % 2](seed)
-    start = datetime(2027, 3, 1, tzinfo=UTC)
-    hours = sorted(24 * random.randrange(4) + random.triangular(5, 24) for _ in range(trips))
-    lines = [
-        Arrival(
-            campaign="city",
-            user=number % 200,
-            offer=number,
-            bid=_rounded_up(Decimal(bid.amount * random.lognormvariate(0, 0.3) / 100)),
-            tasks=bid.tasks,
-            time=start + timedelta(seconds=round(hour * 3600)),
-        )
-        for number, (hour, bid) in enumerate(
-            zip(hours, random.choices(city.bids, k=trips), strict=True)
-        )
-    ]
-    tasks = {str(task): value * _CENT for task, value in enumerate(city.values)}
-    return Market({"campaign": "city", "currency": "EUR", "refill": "6h", "tasks": tasks}, lines)
+    """Four days of a made-up city, with values that refill in six hours."""
+    campaign, lines = city_days(Terms("city", refill="6h"), seed=seed, days=4, arrivals=trips)
+    return Market(json.loads(campaign.encode()), list(lines))
 
 
 def scaled(market: Market, factor: str, after: float = 0) -> Market:

@@ -129,4 +129,6 @@ class _Descent:
         return float((self._stretches.values * covered).sum()) - cost
 
     def _gains(self) -> np.ndarray:
-        return self._stretches.sum_by_bid(self._charges) - (1 + self._interest) * self._amounts
+        gains = self._stretches.sum_by_bid(self._charges)
+        gains -= (1 + self._interest) * self._amounts
+        return gains

@@ -123,7 +123,7 @@ def staged(terms, history, *, resumed=True):
 task_sets = st.sets(st.sampled_from(TASKS), min_size=1).map(sorted)
 amounts = st.sampled_from([0, 0, 1, 20, 100, 400, 1500])
 _bids = st.tuples(st.just("bid"), amounts, task_sets)
-_waits = st.tuples(st.just("wait"), st.sampled_from([1, 40, 700, 2500, 9000]))
+_waits = st.tuples(st.just("wait"), st.sampled_from([1, 40, 700, 2500, 10000]))
 _deliveries = st.tuples(st.just("deliver"), st.just(TASKS) | task_sets, st.integers(1, 3))
 _changes = st.sampled_from(
     [

@@ -94,6 +94,17 @@ def test_it_finds_bids_that_have_jumped_far_above_its_prices():
     assert all(won[-24:])
 
 
+def test_where_readings_are_rare_prices_settle_near_four_tenths_and_climb_back_in_silence():
+    stage = Stage(refill="1h")
+    for _ in range(10):
+        stage.wait(hours=9)
+        stage.bid(0, TASKS)
+    stage.wait(hours=1)
+    assert stage.quote("a").payment == 400
+    stage.wait(hours=51)
+    assert stage.prices()["a"] == pytest.approx(600)
+
+
 def test_tasks_that_were_only_padding_teach_nothing():
     plain, padded = Stage(refill="1h"), Stage(refill="1h")
     for stage, tasks in ((plain, "c"), (padded, "abc")):
@@ -101,6 +112,14 @@ def test_tasks_that_were_only_padding_teach_nothing():
         stage.bid(0, tasks)
         stage.wait(minutes=30)
     assert padded.prices() == plain.prices()
+
+
+def test_a_lapse_takes_back_its_dip_though_the_award_was_for_no_money():
+    stage = Stage(refill="1h", deliver_within="1h", budget=0)
+    assert stage.bid(0, "ab") == 0
+    stage.deliver([])
+    stage.step("amend", changes={"budget": 5000})
+    assert stage.quote("a").payment == 600
 
 
 def test_state_does_not_grow_with_age():
@@ -127,7 +146,7 @@ def test_halving_is_near_the_true_power_and_never_turns_back():
 def test_released_decisions_never_change():
     """If this fails, stored campaigns no longer verify. A better rule needs a new name."""
     random, wins = Random(1).random, []
-    for terms in [*KINDS, {"refill": "1h", "budget": 90000}]:
+    for terms in [*KINDS, {"refill": "1h", "budget": 90000}, {"refill": "5m"}]:
         for delivery in ({}, {"deliver_within": "1h"}):
             stage = Stage(**terms | delivery)
             for number in range(150):
@@ -137,4 +156,4 @@ def test_released_decisions_never_change():
                 stage.act("", ("deliver", tasks, 1 + int(random() * 2)))
                 stage.act("", ({70: "pause", 75: "resume"}.get(number, "nothing"),))
             wins += stage.wins()
-    assert (len(wins), sha256(repr(wins).encode()).hexdigest()[:16]) == (697, "1cce6e78989c3169")
+    assert (len(wins), sha256(repr(wins).encode()).hexdigest()[:16]) == (1007, "a78b939bc30ba237")

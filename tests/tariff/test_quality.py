@@ -9,6 +9,7 @@ import pytest
 from benchmarks.standing import MUST_REACH, TROUBLES, with_and_without_pacing
 from benchmarks.standing_markets import generated, read_market
 from streamauction.auction.offline import OfflineRun
+from tests.support.commands import invoke
 from tests.support.shared import shared_path
 
 city = cache(lambda: generated(1, trips=1200))
@@ -23,6 +24,14 @@ def test_it_reaches_its_share_of_the_ceiling(name):
 @pytest.mark.parametrize("trouble", TROUBLES)
 def test_in_trouble_it_still_earns_more_than_a_fixed_half(trouble):
     market = TROUBLES[trouble](city())
+    assert market.play().utility > market.play(mechanism="half-marginal").utility
+
+
+@pytest.mark.parametrize("refill", ["1d", "7d"])
+def test_on_a_few_phones_with_a_long_tail_it_earns_more_than_a_fixed_half(refill, tmp_path):
+    tracks = shared_path("tracks/aracaju-phones.csv")
+    invoke("import", tracks, "--refill", refill, "--out", tmp_path)
+    market = read_market(tmp_path)
     assert market.play().utility > market.play(mechanism="half-marginal").utility
 
 

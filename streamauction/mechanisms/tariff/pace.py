@@ -24,8 +24,9 @@ class Pace:
         return self._time_left_at_mark * self._left_of(since_ms, account.closes_ms, time_ms)
 
     def mark(self, time_ms: int) -> None:
-        """Spread what is left over the time until the close, which makes up for any pause."""
-        if self._account.closes_ms is not None:
+        """Something was bought. Fit the share left to the close, to make up for pauses."""
+        closes_ms = self._account.closes_ms
+        if closes_ms is not None and time_ms < closes_ms:
             self._time_left_at_mark, self._marked_ms = self.time_left(time_ms), time_ms
 
     def factor(self, time_ms: int) -> float:

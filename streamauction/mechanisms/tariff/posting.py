@@ -55,10 +55,13 @@ class Tariff(OnlineRule):
         )
 
     def restore(self, bid: Bid, time_ms: int, payment: int | None, memo: Memo) -> None:
-        self._pace.mark(time_ms)
+        if not self._on_delivery:
+            self._pace.mark(time_ms)
         self._prices.award(bid.tasks, time_ms, cast(int, memo))
 
     def end_award(self, win: Win, missed: Tasks, time_ms: int) -> None:
+        if len(missed) < len(win.bid.tasks):
+            self._pace.mark(time_ms)
         self._prices.end_award(win, missed, time_ms)
 
     def snapshot(self) -> RuleState:
