@@ -11,10 +11,11 @@ from benchmarks import growth, live, offline
 from benchmarks.plan import Plan
 
 SECTIONS = {
-    "mqtt": partial(live.throughput_and_latency, broker="mqtt"),
-    "kafka": partial(live.throughput_and_latency, broker="kafka"),
-    "instances": live.two_instances,
+    "mqtt": live.mqtt,
+    "kafka": live.kafka,
     "replay": offline.replay,
+    "faststream": live.faststream,
+    "instances": live.two_instances,
     "smart": offline.sealed,
     "tenfold": growth.tenfold,
     "million-mqtt": partial(growth.million, broker="mqtt"),

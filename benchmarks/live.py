@@ -1,54 +1,101 @@
-"""Throughput and latency through a real broker, beside the relays."""
+"""Throughput and latency through a real broker, beside the baselines."""
 
+import json
 import os
 import time
 from collections import defaultdict
 from contextlib import AsyncExitStack
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from pathlib import Path
 from statistics import median
 
+from benchmarks.first_release import NAME as FIRST_RELEASE
+from benchmarks.first_release import first_release
 from benchmarks.load import Load, latencies_s, p99, pump
 from benchmarks.plan import Plan, tell
-from benchmarks.stage import baseline, ours, stage_on
+from benchmarks.stage import Contender, Stage, baseline, ours, stage_on
+from streamauction.brokers.interface import Inbound
 
-_RELAYS = {"mqtt": "aiomqtt_relay", "kafka": "aiokafka_relay"}
-_ARRIVALS = {"mqtt": 30_000, "kafka": 100_000}
-_SLOW_ARRIVALS = 15_000
 _STEADY_RATE = 200
+# The flood brings about as many bids in this time as the generated city has in six hours.
+_REFILL = timedelta(milliseconds=100)
 
 
-async def throughput_and_latency(plan: Plan, broker: str) -> None:
-    """The contenders take turns, after a round that warms up each of them and the broker."""
-    rates, tails = defaultdict(list), defaultdict(list)
+@dataclass
+class _Flood:
+    """One contender under one load, and what each of its runs measured."""
+
+    name: str
+    contender: Contender
+    load: Load
+    rates: list[float] = field(default_factory=list)
+    """Messages a second: bids, and any deliveries."""
+    micros: list[float] = field(default_factory=list)
+    """The contender's own processor time for a message."""
+    delivered: list[float] = field(default_factory=list)
+    """The share of the bids that won an award."""
+
+    async def run(self, window: int) -> list[Inbound]:
+        load, replies = replace(self.load, name=f"{self.load.name}{len(self.rates)}"), []
+        await self.contender.open(load)
+        used_s = self.contender.processor_s()
+        rate = await pump(self.contender.channel, load, window, replies)
+        self.rates.append(rate * len(replies) / load.arrivals)
+        self.micros.append(1e6 * (self.contender.processor_s() - used_s) / len(replies))
+        self.delivered.append(len(replies) / load.arrivals - 1)
+        return replies
+
+
+async def mqtt(plan: Plan) -> None:
+    smart, few = Load("smart", plan.sized(30_000)), Load("few", plan.sized(10_000))
+    standing = replace(smart, name="tariff", mechanisms=("tariff",), refill=_REFILL)
     async with AsyncExitStack() as stack:
-        stage = stack.enter_context(stage_on(broker))
-        contenders = {
-            "ours": await stack.enter_async_context(ours(stage)),
-            "relay": await stack.enter_async_context(baseline(stage, _RELAYS[broker])),
-            "FastStream": await stack.enter_async_context(baseline(stage, f"faststream_{broker}")),
-        }
-        if broker == "kafka":
-            batching = baseline(stage, "faststream_kafka", "batch")
-            contenders["FastStream in batches"] = await stack.enter_async_context(batching)
-        for run in range(1 + plan.runs):
-            for name, contender in contenders.items():
-                arrivals = _SLOW_ARRIVALS if name == "FastStream" else _ARRIVALS[broker]
-                load = Load(f"flood{run}", plan.sized(arrivals))
-                await contender.open(load)
-                rates[name].append(await pump(contender.channel, load, stage.window))
-        for run in range(1 + plan.runs):
-            load = Load(f"steady{run}", plan.sized(6 * _STEADY_RATE))
-            for name in ("ours", "relay"):
-                await contenders[name].open(load)
-                taken = await latencies_s(contenders[name].channel, load.messages(), _STEADY_RATE)
-                tails[name].append(1000 * p99(taken))
-        write_ms = 1000 * _synced_write_s(stage.folder)
-    rate = {name: median(measured[1:]) for name, measured in rates.items()}
-    for name in list(rate)[1:]:
-        tell(f"{broker} decisions", rate["ours"], rate[name], "a second", name)
-    allowed_ms = median(tails["relay"][1:]) + write_ms
-    against = f"the relay plus a synced write of {write_ms:.2f}"
-    tell(f"{broker} p99", median(tails["ours"][1:]), allowed_ms, "ms", against)
+        stage, enter = stack.enter_context(stage_on("mqtt")), stack.enter_async_context
+        source = stack.enter_context(first_release())
+        now = _Flood("online-smart", await enter(ours(stage)), smart)
+        first = _Flood(FIRST_RELEASE, await enter(ours(stage, source=source)), smart)
+        tariff = _Flood("tariff with deliveries", now.contender, standing)
+        relay = _Flood("the aiomqtt relay", await enter(baseline(stage, "aiomqtt_relay")), few)
+        await _take_turns(plan, stage, now, first, tariff, relay)
+        _compare("mqtt", (now, first), (now, relay), (tariff, relay))
+        print(f"mqtt, tariff: {median(tariff.delivered[1:]):.0%} of the bids won and delivered")
+        await _compare_tails(plan, "mqtt", stage, now, first, relay)
+
+
+async def kafka(plan: Plan) -> None:
+    smart = Load("smart", plan.sized(100_000))
+    half = replace(smart, name="half", mechanisms=("half-marginal",))
+    async with AsyncExitStack() as stack:
+        stage, enter = stack.enter_context(stage_on("kafka")), stack.enter_async_context
+        source, values = stack.enter_context(first_release()), stage.folder / "values.json"
+        tasks = next(half.terms()).tasks
+        values.write_text(json.dumps({task: int(100 * value) for task, value in tasks.items()}))
+        now = _Flood("online-smart", await enter(ours(stage)), smart)
+        first = _Flood(FIRST_RELEASE, await enter(ours(stage, source=source)), smart)
+        relay = _Flood("the aiokafka relay", await enter(baseline(stage, "aiokafka_relay")), smart)
+        posted = _Flood("half-marginal", now.contender, half)
+        quix = _Flood("Quix Streams", await enter(baseline(stage, "quix_auction", values)), half)
+        await _check_same_answers(stage, replace(half, name="same", arrivals=5000), posted, quix)
+        await _take_turns(plan, stage, now, first, relay, posted, quix)
+        _compare("kafka", (now, first), (now, relay), (posted, quix))
+        await _compare_tails(plan, "kafka", stage, now, first, relay)
+
+
+async def faststream(plan: Plan) -> None:
+    for broker, arrivals in (("mqtt", 30_000), ("kafka", 100_000)):
+        many, few = Load("many", plan.sized(arrivals)), Load("few", plan.sized(15_000))
+        async with AsyncExitStack() as stack:
+            stage, enter = stack.enter_context(stage_on(broker)), stack.enter_async_context
+            now = _Flood("online-smart", await enter(ours(stage)), many)
+            peers = [
+                _Flood("FastStream", await enter(baseline(stage, f"faststream_{broker}")), few)
+            ]
+            if broker == "kafka":
+                batching = await enter(baseline(stage, "faststream_kafka", "batch"))
+                peers.append(_Flood("FastStream in batches", batching, many))
+            await _take_turns(plan, stage, now, *peers)
+            _compare(broker, *((now, peer) for peer in peers))
 
 
 async def two_instances(plan: Plan) -> None:
@@ -62,6 +109,53 @@ async def two_instances(plan: Plan) -> None:
                     rate = await pump(contender.channel, load, stage.window)
                     rates[len(contender.services)].append(rate)
     tell("two Kafka instances", median(rates[2][1:]), median(rates[1][1:]), "a second", "one")
+
+
+async def _take_turns(plan: Plan, stage: Stage, *floods: _Flood) -> None:
+    """The first round only warms up each contender and the broker."""
+    for _ in range(1 + plan.runs):
+        for flood in floods:
+            await flood.run(stage.window)
+
+
+def _compare(broker: str, *pairs: tuple[_Flood, _Flood]) -> None:
+    for one, other in pairs:
+        what = f"{broker}, {one.name}"
+        tell(what, median(one.rates[1:]), median(other.rates[1:]), "a second", other.name)
+        tell("  processor", median(one.micros[1:]), median(other.micros[1:]), "us", other.name)
+
+
+async def _compare_tails(
+    plan: Plan, broker: str, stage: Stage, now: _Flood, first: _Flood, relay: _Flood
+) -> None:
+    tails_ms = defaultdict(list)
+    for run in range(plan.runs):
+        load = Load(f"steady{run}", plan.sized(6 * _STEADY_RATE))
+        for flood in (now, first, relay):
+            await flood.contender.open(load)
+            taken = await latencies_s(flood.contender.channel, load.messages(), _STEADY_RATE)
+            tails_ms[flood.name].append(1000 * p99(taken))
+    ours_ms, first_ms, relay_ms = map(median, tails_ms.values())
+    write_ms = 1000 * _synced_write_s(stage.folder)
+    tell(f"{broker}, p99", ours_ms, first_ms, "ms", first.name)
+    against = f"the relay plus a synced write of {write_ms:.2f}"
+    tell(f"{broker}, p99", ours_ms, relay_ms + write_ms, "ms", against)
+
+
+async def _check_same_answers(stage: Stage, load: Load, one: _Flood, other: _Flood) -> None:
+    """Each is sent every bid twice. Both must pay the same, and neither may decide a bid again."""
+    answers = []
+    for contender in (one.contender, other.contender):
+        await contender.open(load)
+        for _ in range(2):
+            replies: list[Inbound] = []
+            await pump(contender.channel, load, stage.window, replies)
+            decisions = (json.loads(reply.payload) for reply in replies)
+            answers.append([(d["seq"], d["user"], d["payment"]) for d in decisions])
+    winners = sum(payment is not None for _, _, payment in answers[0])
+    if not winners or any(each != answers[0] for each in answers):
+        raise SystemExit(f"{other.name} does not pay what {one.name} pays")
+    print(f"{other.name} pays the same to the same {winners} winners, and refuses repeats")
 
 
 def _synced_write_s(folder: Path) -> float:

@@ -2,15 +2,16 @@
 
 import asyncio
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import cache
 from itertools import islice
 
 from pydantic_core import from_json, to_json
 
 from streamauction import Campaign
-from streamauction.brokers.interface import Channel, Outbound
+from streamauction.brokers.interface import Channel, Inbound, Outbound
 from streamauction.messages.streams import Stream
 from streamauction.replay.generate import city
 
@@ -34,6 +35,8 @@ class Load:
     campaigns: int = 1
     tasks: int = 1200
     mechanisms: tuple[str, ...] = ("online-smart",)
+    refill: timedelta | None = None
+    """With this, a winner is paid on delivery."""
 
     def terms(self) -> Iterator[Campaign]:
         for number in range(self.campaigns):
@@ -42,6 +45,8 @@ class Load:
                     "campaign": f"{self.name}-{number}",
                     "mechanism": self.mechanisms[number % len(self.mechanisms)],
                     "expected_arrivals": self.arrivals // self.campaigns,
+                    "refill": self.refill,
+                    "deliver_within": self.refill and timedelta(hours=1),
                 }
             )
 
@@ -54,8 +59,10 @@ class Load:
             yield Outbound(Stream.ARRIVALS, "bench", name, body)
 
 
-async def pump(channel: Channel, load: Load, window: int) -> float:
-    """Decisions a second, with up to `window` arrivals unanswered."""
+async def pump(
+    channel: Channel, load: Load, window: int, replies: list[Inbound] | None = None
+) -> float:
+    """Decisions a second, with up to `window` bids undecided. Each award is delivered at once."""
     messages, answered, progress = load.messages(), 0, asyncio.Event()
     _city(load.tasks)
 
@@ -72,9 +79,23 @@ async def pump(channel: Channel, load: Load, window: int) -> float:
     async with asyncio.TaskGroup() as group:
         group.create_task(send())
         while answered < load.arrivals:
-            answered += len(await asyncio.wait_for(channel.receive(), _SILENCE_S))
+            received = await asyncio.wait_for(channel.receive(), _SILENCE_S)
+            if deliveries := _deliveries_for(received) if load.refill else []:
+                group.create_task(channel.send(deliveries))
+            if replies is not None:
+                replies += received
+            answered += len(received) - len(deliveries)
             progress.set()
     return load.arrivals / (time.perf_counter() - started)
+
+
+def _deliveries_for(replies: Sequence[Inbound]) -> list[Outbound]:
+    deliveries = []
+    for award in (from_json(r.payload) for r in replies if r.stream is Stream.RECEIPTS):
+        name, user, tasks = award["campaign"], award["user"], list(award["tasks"])
+        body = to_json({"type": "delivery", "campaign": name, "user": user, "tasks": tasks})
+        deliveries.append(Outbound(Stream.ARRIVALS, "bench", name, body))
+    return deliveries
 
 
 async def latencies_s(channel: Channel, messages: Iterable[Outbound], rate: float) -> list[float]:

@@ -1,4 +1,4 @@
-"""Offline replay beside bare JSON, and `smart` beside a literal version."""
+"""Offline replay beside the first release and bare JSON, and `smart` beside a literal version."""
 
 import subprocess
 import sys
@@ -9,6 +9,8 @@ from statistics import median
 from tempfile import TemporaryDirectory
 
 from benchmarks import smart
+from benchmarks.first_release import NAME as FIRST_RELEASE
+from benchmarks.first_release import first_release
 from benchmarks.plan import Plan, tell
 from tests.support.service import COMMAND, cli
 
@@ -21,23 +23,28 @@ with open(sys.argv[1], "rb") as lines:
 
 
 def replay(plan: Plan) -> None:
-    seconds = defaultdict(list)
-    with TemporaryDirectory() as folder:
-        cli("generate", "city", "--out", folder, "--arrivals", plan.sized(1_000_000), timeout=900)
+    seconds, arrivals = defaultdict(list), plan.sized(200_000)
+    with TemporaryDirectory() as folder, first_release() as source:
+        cli("generate", "city", "--out", folder, "--arrivals", arrivals, timeout=900)
         trace = Path(folder) / "arrivals.jsonl"
-        commands = {"json": [sys.executable, "-c", _BARE_JSON, trace]} | {
-            mechanism: [*COMMAND, "replay", trace, "--mechanism", mechanism]
-            for mechanism in ("online-smart", "adaptive")
+        replaying = [*COMMAND, "replay", trace, "--mechanism"]
+        commands = {
+            "json": ([sys.executable, "-c", _BARE_JSON, trace], None),
+            FIRST_RELEASE: ([*replaying, "online-smart"], source),
+            "online-smart": ([*replaying, "online-smart"], None),
+            "adaptive": ([*replaying, "adaptive"], None),
         }
         for _ in range(plan.runs):
-            for name, command in commands.items():
+            for name, (command, cwd) in commands.items():
                 started = time.perf_counter()
                 quiet = subprocess.DEVNULL
-                subprocess.run(command, stdout=quiet, stderr=quiet, check=True)
+                subprocess.run(command, cwd=cwd, stdout=quiet, stderr=quiet, check=True)
                 seconds[name].append(time.perf_counter() - started)
-    bare_s = median(seconds.pop("json"))
-    for mechanism, taken in seconds.items():
-        tell(f"replay, {mechanism}", median(taken), bare_s, "s", "json.loads and json.dumps")
+    rate = {name: arrivals / median(taken) for name, taken in seconds.items()}
+    first = rate[FIRST_RELEASE]
+    tell("replay, online-smart", rate["online-smart"], first, "a second", FIRST_RELEASE)
+    for name in ("online-smart", "adaptive"):
+        tell(f"replay, {name}", rate[name], rate["json"], "a second", "json.loads and json.dumps")
 
 
 def sealed(plan: Plan) -> None:

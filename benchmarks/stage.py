@@ -1,6 +1,7 @@
 """Real brokers on loopback, and the programs that are measured on them."""
 
 import asyncio
+import os
 import subprocess
 import sys
 from collections.abc import AsyncIterator, Iterator
@@ -54,7 +55,14 @@ class Contender:
     settings: BrokerSettings
     channel: Channel
     services: list[Service]
-    """Empty for a relay."""
+    """Empty for a baseline of another kind."""
+    pids: list[int]
+
+    def processor_s(self) -> float:
+        """What its processes have used so far, according to Linux's /proc."""
+        stats = [Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2] for pid in self.pids]
+        ticks = sum(int(field) for stat in stats for field in stat.split()[11:13])
+        return ticks / os.sysconf("SC_CLK_TCK")
 
     async def open(self, load: Load) -> None:
         if not self.services:
@@ -69,16 +77,17 @@ class Contender:
 
 
 @asynccontextmanager
-async def ours(stage: Stage, instances: int = 1) -> AsyncIterator[Contender]:
+async def ours(
+    stage: Stage, instances: int = 1, source: Path | None = None
+) -> AsyncIterator[Contender]:
+    """`source` is a folder that holds another version."""
     settings = BrokerSettings(stage.url, prefix=f"b{uuid4().hex[:8]}")
     arguments = ["--broker", stage.url, "--prefix", settings.prefix]
     async with AsyncExitStack() as stack:
-        services = [
-            stack.enter_context(Service(stage.folder / f"{settings.prefix}-{n}", *arguments))
-            for n in range(instances)
-        ]
+        folders = (stage.folder / f"{settings.prefix}-{n}" for n in range(instances))
+        services = [stack.enter_context(Service(f, *arguments, cwd=source)) for f in folders]
         channel = await stack.enter_async_context(_decisions(settings))
-        yield Contender(settings, channel, services)
+        yield Contender(settings, channel, services, [each.process.pid for each in services])
 
 
 @asynccontextmanager
@@ -97,7 +106,7 @@ async def baseline(stage: Stage, module: str, *options: str) -> AsyncIterator[Co
         if not await process.stdout.readline():
             raise SystemExit(f"{module} did not start; install the `benchmarks` extra")
         async with _decisions(settings) as channel:
-            yield Contender(settings, channel, [])
+            yield Contender(settings, channel, [], [process.pid])
     finally:
         if process.returncode is None:
             process.kill()
@@ -105,4 +114,5 @@ async def baseline(stage: Stage, module: str, *options: str) -> AsyncIterator[Co
 
 
 def _decisions(settings: BrokerSettings) -> AbstractAsyncContextManager[Channel]:
-    return broker_for(settings).channel({Stream.DECISIONS: None})
+    awards = {Stream.RECEIPTS: None} if settings.url.startswith("mqtt") else {}
+    return broker_for(settings).channel({Stream.DECISIONS: None} | awards)
