@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import growth, live, offline
+from benchmarks import growth, live, offline, stalls
 from benchmarks.plan import Plan
 
 SECTIONS = {
@@ -17,6 +17,8 @@ SECTIONS = {
     "faststream": live.faststream,
     "instances": live.two_instances,
     "smart": offline.sealed,
+    "stalls-mqtt": partial(stalls.longest_waits, broker="mqtt"),
+    "stalls-kafka": partial(stalls.longest_waits, broker="kafka"),
     "tenfold": growth.tenfold,
     "million-mqtt": partial(growth.million, broker="mqtt"),
     "million-kafka": partial(growth.million, broker="kafka"),

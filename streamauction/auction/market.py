@@ -17,6 +17,7 @@ from streamauction.mechanisms.valuation import (
     Valuation,
 )
 from streamauction.messages.arrival import Arrival, GatewayMessage
+from streamauction.messages.bulk import in_order
 from streamauction.messages.campaign import Campaign
 from streamauction.messages.durations import duration_ms
 from streamauction.messages.limits import AMOUNT_MINOR_MAX, ARRIVAL_TASKS_MAX
@@ -31,7 +32,7 @@ class Market:
         if value and (campaign.refill or MECHANISMS[campaign.mechanism].prices_tasks):
             raise RefusedError("malformed", "value: refill and tariff need each task's own value")
         self.decimals = campaign.minor_digits
-        self.task_names = sorted(campaign.tasks)
+        self.task_names = in_order(campaign.tasks)
         """A task's number is its place here. The journal stores numbers, so the order is fixed."""
         self._numbers = {name: number for number, name in enumerate(self.task_names)}
         self.terms = Terms(
@@ -49,7 +50,7 @@ class Market:
 
     def numbered(self, names: Iterable[str]) -> Tasks:
         """The campaign's own tasks among these."""
-        return self.numbered_in_order(sorted(set(names)))
+        return self.numbered_in_order(in_order(set(names)))
 
     def numbered_in_order(self, names: list[str]) -> Tasks:
         """The same, for names that are already distinct and sorted."""
@@ -92,7 +93,7 @@ def task_names_of(message: GatewayMessage, resolution: int | None) -> list[str]:
     cells = route_cells(message.route or [], resolution, ARRIVAL_TASKS_MAX)
     if cells is None:
         raise RefusedError("too_large", f"route: crosses over {ARRIVAL_TASKS_MAX:,} cells")
-    return sorted(set(cells))
+    return sorted(cells)
 
 
 def fingerprint_of(bid: int, tasks: list[str]) -> int:

@@ -8,6 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from streamauction.mechanisms.registry import MECHANISMS
+from streamauction.messages.bulk import read_json
 from streamauction.messages.campaign import STORED, Campaign, Limits
 from streamauction.messages.durations import duration_ms
 from streamauction.messages.moments import from_optional_ms, to_optional_ms
@@ -106,7 +107,7 @@ class Outline(Struct, frozen=True, omit_defaults=True, dict=True):
 
     def full_terms(self, opening_terms: str) -> Campaign:
         """The stored terms as they now stand. No table of currencies is asked."""
-        campaign = Campaign.model_validate_json(opening_terms, context=STORED)
+        campaign = Campaign.model_validate(read_json(opening_terms), context=STORED)
         return campaign.model_copy(update=self.amendable_terms() | {"decimals": self.decimals})
 
     @cached_property

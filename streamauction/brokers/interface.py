@@ -53,6 +53,8 @@ class Batch:
     """Errors, repeats and results. Whoever misses one asks again."""
     forwards: list[tuple[str, Inbound]] = field(default_factory=list)
     """Messages for campaigns that another shard owns, each with its campaign."""
+    unfinished: int = 0
+    """The input of this many of the latest calls of `receive` must not be acknowledged yet."""
 
 
 class Shard(ABC):
@@ -90,7 +92,7 @@ class Shard(ABC):
 
     @abstractmethod
     async def receive(self, count_max: int) -> Sequence[Inbound]:
-        """Wait for messages, or for `wake`. The next `commit` handles all that it returns."""
+        """Wait for messages, or for `wake`. The next `commit` handles them, unless `unfinished`."""
 
     @abstractmethod
     def wake(self) -> None:

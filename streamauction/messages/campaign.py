@@ -1,7 +1,6 @@
 """A campaign's terms."""
 
 import hashlib
-import json
 import re
 from datetime import datetime
 from decimal import Decimal
@@ -22,6 +21,7 @@ from pydantic import (
 
 from streamauction.mechanisms.registry import DEFAULT_MECHANISM, MECHANISMS
 from streamauction.messages import limits as stated
+from streamauction.messages.bulk import in_order, write_json
 from streamauction.messages.durations import Duration
 from streamauction.messages.moments import from_ms, to_ms
 from streamauction.messages.money import (
@@ -43,6 +43,8 @@ def _in_utc(moment: datetime) -> datetime:
     except OverflowError:
         raise ValueError("is out of range") from None
 
+
+_NOT_DUMPED = {"tasks", "groups", "description"}
 
 STORED = object()
 """The validation context of terms from the journal, which were checked when they were opened."""
@@ -148,17 +150,17 @@ class Campaign(BaseModel):
         """Equal for equal terms, however they are spelled or ordered."""
         digits = self.minor_digits
         # Unset keys are left out, so that a key added by a later release changes no fingerprint.
-        terms = self.model_dump(mode="json", exclude_none=True, exclude={"tasks", "description"})
+        terms = self.model_dump(mode="json", exclude_none=True, exclude=_NOT_DUMPED)
         terms["decimals"] = digits
-        terms["tasks"] = {task: to_minor(value, digits) for task, value in self.tasks.items()}
+        terms["tasks"] = {task: to_minor(self.tasks[task], digits) for task in in_order(self.tasks)}
         terms["groups"] = {
-            name: [sorted(set(group.tasks)), to_minor(group.cap, digits)]
-            for name, group in self.groups.items()
+            name: [in_order(set(self.groups[name].tasks)), to_minor(self.groups[name].cap, digits)]
+            for name in in_order(self.groups)
         }
         terms |= {name: to_minor(amount, digits) for name, amount in self._budgets().items()}
         if self.limits is not None:
-            terms["limits"] = self.limits.in_minor_units(digits)
-        return hashlib.sha256(json.dumps(terms, sort_keys=True).encode()).hexdigest()
+            terms["limits"] = dict(sorted(self.limits.in_minor_units(digits).items()))
+        return hashlib.sha256(write_json(dict(sorted(terms.items())))).hexdigest()
 
     def _budgets(self) -> dict[str, Decimal]:
         budgets = {"budget": self.budget, "budget_per_day": self.budget_per_day}

@@ -1,17 +1,17 @@
 """Bytes to a model, or to a refusal that names the cause."""
 
 import codecs
-import json
 from collections.abc import Mapping
-from decimal import Decimal, InvalidOperation
+from decimal import InvalidOperation
 from difflib import get_close_matches
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
-from pydantic_core import ErrorDetails, from_json
+from pydantic_core import ErrorDetails
 
 from streamauction.errors import RefusedError
 from streamauction.messages.arrival import Arrival, Delivery, GatewayMessage, Quote
+from streamauction.messages.bulk import read_json
 from streamauction.messages.campaign import Amendment, Campaign, Limits
 from streamauction.messages.limits import MESSAGE_BYTES_MAX
 from streamauction.messages.names import Name
@@ -87,12 +87,10 @@ def read_object(payload: bytes, bytes_max: int = MESSAGE_BYTES_MAX) -> dict[str,
     if not text.strip():
         raise RefusedError("malformed", "the message is empty")
     try:
-        # This parser goes first because its depth limit is fixed, where Python's varies by caller.
-        from_json(text, cache_strings=False)
-        fields = json.loads(text, parse_float=Decimal, parse_constant=Decimal)
+        fields = read_json(text)
     except InvalidOperation:
         raise RefusedError("malformed", "the message holds a number out of range") from None
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         cause = "is nested too deeply" if "recursion" in str(error) else f"is not JSON: {error}"
         raise RefusedError("malformed", f"the message {cause}") from None
     if not isinstance(fields, dict):

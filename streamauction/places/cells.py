@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import h3
+from h3.api import basic_int as grid
 
 from streamauction.places.sphere import Place, midpoint
 
@@ -15,6 +16,8 @@ RESOLUTION_MAX = 15
 _STEPS_A_CELL_MAX = 5
 # A grid line that fails costs about as much as this many steps along one that works.
 _STEPS_A_HALVING = 10
+_STEPS_A_POINT = 3
+_CELLS_A_DEGREE_AT_0 = 0.06
 _looks_like_a_cell = re.compile(r"8[0-9a-f]{14}").fullmatch
 
 
@@ -36,7 +39,7 @@ def route_cells(
     stops = [_cell_at(place, resolution) for place in route]
     cells = dict.fromkeys(stops[:1])
     steps_left = _STEPS_A_CELL_MAX * cells_max + _STEPS_A_HALVING * len(stops)
-    walked: set[tuple[str, str]] = set()
+    walked: set[tuple[int, int]] = set()
     # A stack, with the first leg on top.
     legs = list(pairwise(zip(stops, route, strict=True)))[::-1]
     while legs:
@@ -44,13 +47,13 @@ def route_cells(
         if start == end or (start, end) in walked:
             continue
         try:
-            if h3.grid_distance(start, end) > 2 * cells_max:
+            if grid.grid_distance(start, end) > 2 * cells_max:
                 return None
-            line = h3.grid_path_cells(start, end)
+            line = grid.grid_path_cells(start, end)
         except h3.H3BaseException:
             # H3 draws no line past a pentagon or across distant faces, so try the halves.
             steps_left -= _STEPS_A_HALVING
-            line = [start, end] if end in h3.grid_disk(start, 1) else []
+            line = [start, end] if end in grid.grid_disk(start, 1) else []
         if line:
             walked.update(((start, end), (end, start)))
             cells.update(dict.fromkeys(line))
@@ -61,9 +64,16 @@ def route_cells(
             legs += [(middle, (end, end_place)), ((start, start_place), middle)]
         if len(cells) > cells_max or steps_left < 0:
             return None
-    return list(cells) if len(cells) <= cells_max else None
+    return [f"{cell:x}" for cell in cells] if len(cells) <= cells_max else None
 
 
-def _cell_at(place: Place, resolution: int) -> str:
-    cell: str = h3.latlng_to_cell(place[1], place[0], resolution)
+def steps_along(route: Sequence[Place], resolution: int, cells_max: int) -> int:
+    """About how much work `route_cells` has, in steps from cell to cell, at a fraction of that."""
+    degrees = sum([abs(a[0] - b[0]) + abs(a[1] - b[1]) for a, b in pairwise(route)])
+    crossed = degrees * _CELLS_A_DEGREE_AT_0 * 7 ** (resolution / 2)
+    return _STEPS_A_POINT * len(route) + int(min(_STEPS_A_CELL_MAX * cells_max, crossed))
+
+
+def _cell_at(place: Place, resolution: int) -> int:
+    cell: int = grid.latlng_to_cell(place[1], place[0], resolution)
     return cell

@@ -3,7 +3,8 @@
 import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import assert_never
+from functools import partial
+from typing import TypeVar, assert_never
 
 import structlog
 
@@ -27,9 +28,13 @@ from streamauction.service.cell_pages import cell_page
 from streamauction.service.shard_state import ShardState
 
 _SMALL_BYTES = 10_000
-_PATIENCE_S = 0.3
-"""For how long the messages behind a large command wait, before they go ahead of it."""
-_IN_BACKGROUND_MAX = 2
+_FEW_TASKS = 2000
+_THREADS_MAX = 2
+
+_Identity = tuple[str, bytes]
+_Terms = Callable[[], Campaign]
+"""Makes a campaign's present terms, in any thread."""
+_Done = TypeVar("_Done")
 
 log = structlog.get_logger()
 
@@ -44,31 +49,52 @@ class _Request:
     prepared: CampaignState | None = None
 
 
+def is_large(command: Inbound) -> bool:
+    return len(command.payload) > _SMALL_BYTES
+
+
 class Commands:
+    """Work that grows with a campaign's size is done in threads, while the loop goes on.
+
+    A command that a crash then cuts short has no result, so its sender knows to ask again.
+    """
+
     def __init__(self, state: ShardState, wake: Callable[[], None]) -> None:
         self._state = state
         self._wake = wake
-        self._reading: dict[tuple[str, bytes], asyncio.Future[_Request]] = {}
+        self._threads = asyncio.Semaphore(_THREADS_MAX)
+        self._reading: dict[_Identity, asyncio.Task[_Request]] = {}
+        self._answering: dict[_Identity, asyncio.Task[Outbound]] = {}
+
+    def read_ahead(self, inbound: Inbound) -> asyncio.Task[_Request] | None:
+        """Once this is done, `handle` a large command. None for a repeat of one under way."""
+        identity = inbound.sender, inbound.payload
+        if identity in self._reading or identity in self._answering:
+            return None
+        self._reading[identity] = self._start(partial(self._read, inbound))
+        return self._reading[identity]
 
     async def handle(self, inbound: Inbound, now_ms: int) -> None:
-        """A command that a crash cuts short has no result, so its sender knows to ask again."""
-        if len(inbound.payload) <= _SMALL_BYTES:
-            await self._obey(self._read(inbound), now_ms)
-            return
-        if (identity := (inbound.sender, inbound.payload)) in self._reading:
-            return
-        reading = self._reading[identity] = in_background(lambda: self._read(inbound))
-        reading.add_done_callback(lambda _: self._wake())
-        has_room = len(self._reading) <= _IN_BACKGROUND_MAX
-        await asyncio.wait([reading], timeout=_PATIENCE_S if has_room else None)
-        await self.finish_large(now_ms)
+        identity = inbound.sender, inbound.payload
+        if identity not in self._answering:
+            reading = self._reading.pop(identity, None)
+            await self._obey(reading.result() if reading else self._read(inbound), now_ms)
 
-    async def finish_large(self, now_ms: int) -> None:
-        for identity in [identity for identity, reading in self._reading.items() if reading.done()]:
-            await self._obey(self._reading.pop(identity).result(), now_ms)
+    def send_late_results(self) -> None:
+        for identity in [identity for identity, task in self._answering.items() if task.done()]:
+            self._state.batch.answers.append(self._answering.pop(identity).result())
 
-    async def open(self, given: Campaign, prepared: CampaignState, now_ms: int) -> Machine:
-        """Opening again does nothing, be it with the first terms or with the amended ones."""
+    def abandon(self) -> None:
+        for task in [*self._reading.values(), *self._answering.values()]:
+            task.cancel()
+
+    async def open(self, given: Campaign, prepared: CampaignState, now_ms: int) -> None:
+        """For a campaign that the service is started with."""
+        if terms := await self._open(given, prepared, now_ms):
+            await in_background(lambda: _check_same(terms(), prepared))
+
+    async def _open(self, given: Campaign, prepared: CampaignState, now_ms: int) -> _Terms | None:
+        """Opening again does nothing. Returns the present terms if these may differ from them."""
         outline = prepared.outline
         machine = self._state.machines.get(outline.campaign)
         if machine is None:
@@ -81,15 +107,17 @@ class Commands:
             for caution in cautions_about(given, now_ms):
                 log.warning(caution, campaign=machine.name)
         elif outline.terms_fingerprint != machine.state.outline.terms_fingerprint:
-            terms = await self._terms_of(machine)
-            if outline.terms_fingerprint != await in_background(terms.fingerprint):
-                raise RefusedError(
-                    "terms_differ",
-                    f"the campaign {machine.name!r} was opened with other terms; amend it, "
-                    "or give the new terms a new name",
-                    machine.name,
-                )
-        return machine
+            return await self._terms_of(machine)
+        return None
+
+    def _start(self, work: Callable[[], _Done]) -> asyncio.Task[_Done]:
+        async def in_its_turn() -> _Done:
+            async with self._threads:
+                return await in_background(work)
+
+        task = asyncio.ensure_future(in_its_turn())
+        task.add_done_callback(lambda _: self._wake())
+        return task
 
     def _read(self, inbound: Inbound) -> _Request:
         name = None
@@ -118,7 +146,8 @@ class Commands:
             if target is None:
                 machines = list(state.machines.values())
             elif request.prepared and command.terms:
-                machines = [await self.open(command.terms, request.prepared, now_ms)]
+                terms = await self._open(command.terms, request.prepared, now_ms)
+                machines = [state.machine_of(target)]
             elif command.action == "cells":
                 machine, view = state.machine_of(target), state.views.get(target)
                 cells = cell_page(machine.state, view, command.start or 0, now_ms)
@@ -135,13 +164,20 @@ class Commands:
             error=error,
             partition=state.shard.partition,
             partitions=state.shard.partitions,
-            terms=terms,
             cells=cells,
         )
-        body = await in_background(result.encode) if terms else result.encode()
-        state.batch.answers.append(Outbound(Stream.RESULTS, request.inbound.sender, target, body))
+        sender = request.inbound.sender
 
-    async def _act(self, command: Command, machine: Machine, now_ms: int) -> Campaign | None:
+        def answer() -> Outbound:
+            whole = _with_terms(result, terms(), request.prepared) if terms else result
+            return Outbound(Stream.RESULTS, sender, target, whole.encode())
+
+        if terms and machines[0].state.outline.task_count > _FEW_TASKS:
+            self._answering[sender, request.inbound.payload] = self._start(answer)
+        else:
+            state.batch.answers.append(answer())
+
+    async def _act(self, command: Command, machine: Machine, now_ms: int) -> _Terms | None:
         match command.action:
             case "close":
                 machine.close(now_ms)
@@ -175,9 +211,29 @@ class Commands:
             cause = "the bid has no open award, and a decision is never taken back"
             raise RefusedError("not_allowed", cause, None, user, offer)
 
-    async def _terms_of(self, machine: Machine) -> Campaign:
+    async def _terms_of(self, machine: Machine) -> _Terms:
         outline = machine.state.outline
         opening = machine.state.bidding or await self._state.shard.opening_of(machine.name)
         if opening is None:
             raise RefusedError("busy", "the campaign has only just opened; ask again in a moment")
-        return await in_background(lambda: outline.full_terms(opening.terms))
+        return partial(outline.full_terms, opening.terms)
+
+
+def _with_terms(result: Result, terms: Campaign, reopening: CampaignState | None) -> Result:
+    if reopening is None:
+        return result.model_copy(update={"terms": terms})
+    try:
+        _check_same(terms, reopening)
+    except RefusedError as refusal:
+        return result.model_copy(update={"campaigns": [], "error": ErrorReply.of(refusal)})
+    return result
+
+
+def _check_same(amended: Campaign, reopening: CampaignState) -> None:
+    if reopening.outline.terms_fingerprint != amended.fingerprint():
+        raise RefusedError(
+            "terms_differ",
+            f"the campaign {amended.campaign!r} was opened with other terms; amend it, "
+            "or give the new terms a new name",
+            amended.campaign,
+        )

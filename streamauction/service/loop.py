@@ -22,6 +22,7 @@ from streamauction.service.resending import resend
 from streamauction.service.shard_state import ShardState
 from streamauction.service.slow_steps import SlowSteps
 from streamauction.service.timekeeper import Timekeeper
+from streamauction.service.turns import Turns
 
 # Few enough parsed arrivals to stay in the processor's cache until they are decided.
 _SLICE = 128
@@ -50,6 +51,7 @@ class _ShardLoop:
         self._commands = Commands(state, shard.wake)
         self._slow_steps = SlowSteps(shard.wake)
         self._timekeeper = Timekeeper(state)
+        self._turns = Turns(state.machines, self._commands.read_ahead)
 
     async def run(self) -> None:
         try:
@@ -59,9 +61,11 @@ class _ShardLoop:
                 await self._commit(asyncio.get_running_loop().time())
                 while True:
                     await self._slow_steps.push_back()
-                    await self._step(await self._shard.receive(self._shard.batch_max))
+                    room = 0 if self._turns.is_full else self._shard.batch_max
+                    await self._step(await self._shard.receive(room))
         finally:
             self._slow_steps.abandon()
+            self._commands.abandon()
             self._timekeeper.stop()
 
     async def _restore(self) -> None:
@@ -77,7 +81,6 @@ class _ShardLoop:
     async def _step(self, messages: Sequence[Inbound]) -> None:
         state, shard, now_ms = self._state, self._shard, self._now_ms()
         started = asyncio.get_running_loop().time()
-        state.batch.handled = messages
         for inbound in messages:
             if inbound.stream is Stream.RESEND:
                 resend(state, inbound)
@@ -85,13 +88,19 @@ class _ShardLoop:
             shard.lost_announcements = False
             still_open = [m.state for m in state.machines.values() if m.state.bidding]
             state.batch.answers += map(announcement_of, still_open)
-        self._timekeeper.pass_time(now_ms)
+        self._timekeeper.pass_time(now_ms, self._turns.lanes)
         # More than a batch can add, so that the bids held for a campaign drain under any load.
         self._slow_steps.advance(2 * shard.batch_max, now_ms)
-        await self._commands.finish_large(now_ms)
-        for stream, run in groupby(messages, attrgetter("stream")):
-            await self._handle(stream, list(run), now_ms)
+        self._commands.send_late_results()
+        turns = self._turns.take(messages, now_ms)
+        for time_ms, taken in turns:
+            for stream, run in groupby(taken, attrgetter("stream")):
+                await self._handle(stream, list(run), time_ms)
+        state.batch.handled = [inbound for turn in turns for inbound in turn.messages]
+        state.batch.unfinished = self._turns.unfinished_steps
         await self._commit(started)
+        if self._turns.has_work:
+            shard.wake()
 
     async def _handle(self, stream: Stream, messages: list[Inbound], now_ms: int) -> None:
         if stream is Stream.ARRIVALS:

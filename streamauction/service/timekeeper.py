@@ -1,6 +1,7 @@
 """Lets time pass for a shard's campaigns, so that our own downtime costs no user its award."""
 
 import asyncio
+from collections.abc import Container
 
 from streamauction.service.shard_state import ShardState
 
@@ -20,8 +21,8 @@ class Timekeeper:
         self._alarm: asyncio.TimerHandle | None = None
         self._looked_at_ms: int | None = None
 
-    def pass_time(self, now_ms: int) -> None:
-        """Before each batch of messages."""
+    def pass_time(self, now_ms: int, behind: Container[str]) -> None:
+        """Before each batch. For campaigns that are `behind`, their waiting messages tell it."""
         shard, deadlines = self._shard, self._state.deadlines
         has_stalled = self._looked_at_ms is not None and now_ms - self._looked_at_ms > _STALL_MS
         self._looked_at_ms = now_ms
@@ -37,7 +38,7 @@ class Timekeeper:
             lapse_ms = machine.next_lapse_ms()
             if self._catching_up and lapse_ms is not None and lapse_ms <= now_ms:
                 machine.interrupt(now_ms)  # Its delivery may still be on its way to us.
-            else:
+            elif machine.name not in behind:
                 machine.tick(now_ms)
             deadlines.watch(machine)
         if not self._was_deaf and not shard.backlog:

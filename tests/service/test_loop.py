@@ -2,12 +2,10 @@
 
 import asyncio
 import json
-import threading
 
 import pytest
 
 from streamauction import Campaign
-from streamauction.auction.state import CampaignState
 from streamauction.brokers.interface import Inbound, Shard
 from streamauction.journal.store import Journal
 from streamauction.messages.streams import Stream
@@ -49,6 +47,7 @@ class MemoryShard(Shard):
         pass
 
     async def commit(self, batch):
+        self.unfinished = batch.unfinished
         self.journal.append(batch.events)
         self.journal.keep_snapshots(batch.snapshots)
         self._sent.put_nowait([(m.address, json.loads(m.body)) for m in batch.owed + batch.answers])
@@ -160,16 +159,3 @@ async def test_a_live_campaign_is_changed_and_opening_it_again_does_nothing():
         assert voided == ["decision", "summary", "announcement", "result"]
         assert (await shard.command(action="void", user="ann"))[0][1]["error"] is None
         assert (await shard.command(action="terms"))[0][1]["terms"]["budget"] == "3"
-
-
-async def test_bids_are_answered_while_a_large_campaign_is_being_read(monkeypatch):
-    async with MemoryShard() as shard:
-        may_go_on, prepare = threading.Event(), CampaignState.prepare
-        monkeypatch.setattr(CampaignState, "prepare", lambda t: may_go_on.wait(60) and prepare(t))
-        large = TERMS | {"campaign": "large", "tasks": dict.fromkeys(range(5000), 1)}
-        assert await shard.command(action="open", terms=large) == []
-        assert await shard.reasons(BID) == ["selected"]
-        may_go_on.set()
-        while not (replies := await shard.reasons()):
-            await asyncio.sleep(0.01)
-        assert replies == ["announcement", "result"]

@@ -1,5 +1,6 @@
 """A shard's input: arrivals and commands, in the order in which they came."""
 
+from collections import deque
 from contextlib import suppress
 from typing import Self
 
@@ -27,7 +28,8 @@ class Inbox:
         self._reader = reader
         self._arrivals, *self._controls = reader.cursors
         self._committed = committed
-        self._taken = self._positions()
+        self._taken = self._finished = self._positions()
+        self._unfinished: deque[dict[TopicPartition, int]] = deque()
         self._woken = self._was_deaf = False
         self._overtake_from: int | None = None
 
@@ -75,12 +77,17 @@ class Inbox:
     @property
     def moved(self) -> bool:
         """Whether there are offsets to commit."""
-        return self._taken != self._committed
+        return self._finished != self._committed
+
+    def finish(self, unfinished: int) -> None:
+        """The next offsets pass all that was received, except by that many of the latest calls."""
+        while len(self._unfinished) > unfinished:
+            self._finished = self._unfinished.popleft()
 
     def offsets(self, journal_end: int) -> Offsets:
         """Each notes how long the journal was, by which its loss is noticed."""
-        self._committed = self._taken
-        return {source: (offset, str(journal_end)) for source, offset in self._taken.items()}
+        self._committed = self._finished
+        return {source: (offset, str(journal_end)) for source, offset in self._finished.items()}
 
     def wake(self) -> None:
         self._woken = True
@@ -97,6 +104,7 @@ class Inbox:
             # would look like lost input once the topic has expired.
             if messages or self._woken or positions != self._taken:
                 self._woken, self._taken = False, positions
+                self._unfinished.append(positions)
                 if not any(cursor.records for cursor in self._reader.cursors):
                     self._reader.fetch_ahead()
                 return messages

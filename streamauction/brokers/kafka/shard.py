@@ -166,6 +166,7 @@ class KafkaShard(Shard):
         self.wake()
 
     async def commit(self, batch: Batch) -> None:
+        self._inbox.finish(batch.unfinished)
         has_output = batch.events or batch.owed or batch.answers
         if has_output or self._inbox.moved or self._mover.has_work or self._untested:
             self._untested = False

@@ -5,6 +5,7 @@ broker's confirmations, and a hang-up over an outgoing message would stop the in
 """
 
 import asyncio
+from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
@@ -51,7 +52,7 @@ class MqttShard(Shard):
         self._input: Link | None = None
         self._input_drained = asyncio.Event()
         self._subscribed = False
-        self._unacknowledged: tuple[Link | None, list[int]] = (None, [])
+        self._unacknowledged: deque[tuple[Link | None, list[int]]] = deque()
         self._committing: asyncio.Future[None] | None = None
 
     @property
@@ -100,7 +101,7 @@ class MqttShard(Shard):
         deliveries = link.take(count_max) if link else []
         if not self.backlog:
             self._input_drained.set()
-        self._unacknowledged = link, [d.packet_id for d in deliveries if d.packet_id]
+        self._unacknowledged.append((link, [d.packet_id for d in deliveries if d.packet_id]))
         return [
             Inbound(*origin, delivery.payload)
             for delivery in deliveries
@@ -137,13 +138,14 @@ class MqttShard(Shard):
             if claim := self._claim():
                 self._outbox.send_claim(claim)
         self._outbox.send(stored, batch.answers)
-        self._acknowledge()
+        self._acknowledge(batch.unfinished)
 
-    def _acknowledge(self) -> None:
+    def _acknowledge(self, unfinished: int = 0) -> None:
         # A packet id means nothing on another connection, so it goes back the way it came.
-        (link, packet_ids), self._unacknowledged = self._unacknowledged, (None, [])
-        if link:
-            link.acknowledge(packet_ids)
+        while len(self._unacknowledged) > unfinished:
+            link, packet_ids = self._unacknowledged.popleft()
+            if link:
+                link.acknowledge(packet_ids)
 
     async def _finish_sending(self) -> None:
         if self._committing:
@@ -152,7 +154,7 @@ class MqttShard(Shard):
             async with asyncio.timeout(_DRAIN_TIMEOUT_S):
                 while self._outbox.is_sending:  # noqa: ASYNC110 - It runs once, at the stop.
                     await asyncio.sleep(0.01)
-        self._unacknowledged = (None, [])
+        self._unacknowledged.clear()
         await self.commit(Batch())
 
     def _claim(self) -> bytes | None:

@@ -1,0 +1,83 @@
+"""What can be told of a message without validating it: its campaign, and its cost."""
+
+import codecs
+from typing import Any
+
+import msgspec
+
+from streamauction.errors import RefusedError
+from streamauction.messages.limits import ARRIVAL_TASKS_MAX
+from streamauction.messages.parsing import read_object, readable_name
+from streamauction.places.cells import steps_along
+
+# Costs are rough microseconds. They are not timed, so that the same input takes the same course.
+PLAIN_COST = 50
+_PLAIN_BYTES_MAX = 4096
+_BYTES_A_MICROSECOND = 5
+
+
+class _Terms(msgspec.Struct):
+    campaign: Any = None
+
+
+class _Heading(msgspec.Struct):
+    """All other fields are skipped, at about a gigabyte a second."""
+
+    campaign: Any = None
+    action: Any = None
+    terms: _Terms | None = None
+
+
+class _Point(msgspec.Struct):
+    lon: float
+    lat: float
+
+
+class _Route(msgspec.Struct):
+    route: list[list[float] | _Point] | None = None
+
+
+_decode_heading = msgspec.json.Decoder(_Heading).decode
+_decode_route = msgspec.json.Decoder(_Route, strict=False).decode
+
+
+def is_plain(payload: bytes) -> bool:
+    """Whether it is surely cheap: short, and with no route, however that key is spelled."""
+    return len(payload) <= _PLAIN_BYTES_MAX and b"route" not in payload and b"\\u00" not in payload
+
+
+def campaign_in(payload: bytes) -> str | None:
+    return readable_name(_heading_of(payload).campaign)
+
+
+def target_in(command: bytes) -> tuple[str | None, bool]:
+    """A command's campaign, and whether it opens that."""
+    heading = _heading_of(command)
+    if heading.action == "open" and heading.terms:
+        return readable_name(heading.terms.campaign), True
+    return readable_name(heading.campaign), False
+
+
+def cost_of(payload: bytes, resolution: int | None, cost_max: int) -> int:
+    """Of a gateway's message, to a campaign of cells of this size."""
+    cost = PLAIN_COST + len(payload) // _BYTES_A_MICROSECOND
+    if resolution is None or cost >= cost_max or is_plain(payload):
+        return min(cost, cost_max)
+    try:
+        points = _decode_route(payload.removeprefix(codecs.BOM_UTF8)).route or []
+        route = [(p.lon, p.lat) if isinstance(p, _Point) else (p[0], p[1]) for p in points]
+        return min(cost + steps_along(route, resolution, ARRIVAL_TASKS_MAX), cost_max)
+    except (ValueError, IndexError, RecursionError):
+        return cost_max
+
+
+def _heading_of(payload: bytes) -> _Heading:
+    try:
+        return _decode_heading(payload.removeprefix(codecs.BOM_UTF8))
+    except (ValueError, RecursionError):
+        pass
+    try:
+        # The service's own parser takes a little more, such as NaN in a field that it ignores.
+        return _Heading(read_object(payload).get("campaign"))
+    except RefusedError:
+        return _Heading()
