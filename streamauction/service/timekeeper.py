@@ -1,7 +1,7 @@
 """Lets time pass for a shard's campaigns, so that our own downtime costs no user its award."""
 
 import asyncio
-from collections.abc import Container
+from collections.abc import Container, Hashable
 
 from streamauction.service.shard_state import ShardState
 
@@ -21,7 +21,7 @@ class Timekeeper:
         self._alarm: asyncio.TimerHandle | None = None
         self._looked_at_ms: int | None = None
 
-    def pass_time(self, now_ms: int, behind: Container[str]) -> None:
+    def pass_time(self, now_ms: int, behind: Container[Hashable]) -> None:
         """Before each batch. For campaigns that are `behind`, their waiting messages tell it."""
         shard, deadlines = self._shard, self._state.deadlines
         has_stalled = self._looked_at_ms is not None and now_ms - self._looked_at_ms > _STALL_MS
