@@ -35,7 +35,7 @@ def command(watch: bool, rate: float, http: str | None) -> None:
     async def play(stage: Stage) -> None:
         status = await stage.play(city.live if city else partial(story.tell, click.echo))
         click.echo(
-            f"\nIn all, {status.spend} EUR bought readings worth {status.spend + status.utility}. "
+            f"\nIn all, {status.spend} EUR bought readings worth {status.spend + status.utility}.\n"
             f"Broken promises of {status.lapsed} were not paid.\n"
             "The payer received every decision once, and its total matches the auctioneer's."
         )

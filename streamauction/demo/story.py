@@ -20,7 +20,7 @@ CAMPAIGN = Campaign.model_validate(
     }
 )
 _OPENING = f"""\
-A town wants the noise measured in three places. Each reading is worth this to it:
+A town wants the noise measured in three places. To it, a reading is worth:
 {", ".join(f"{place} {value}" for place, value in _VALUES.items())} (EUR).
 People with phones bid: they name places, and the least that they would accept.
 Here the town offers half of what a reading is worth, and pays when it arrives."""
@@ -65,4 +65,4 @@ async def _follow(person: _Person, say: Callable[[str], None], gateway: Gateway)
     if decision.accepted:
         say(f"  Delivers, and is paid {decision.payment}.")
     else:
-        say("  Delivers nothing in time, and is paid nothing. Others can win those places again.")
+        say("  Delivers nothing in time, and is paid nothing. The places are open again.")

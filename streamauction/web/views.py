@@ -128,6 +128,7 @@ def _history(view: PageView, state: CampaignState, now_ms: int) -> dict[str, Any
     unit = 10**state.outline.decimals
     samples = [*view.history, view.sample(state, max(now_ms, view.history[-1].time_ms))]
     return {
+        "opened_ms": state.bidding.account.timeline.opened_ms if state.bidding else None,
         "step_ms": step_ms(samples),
         "time_ms": [sample.time_ms for sample in samples],
         "paid": [sample.paid / unit for sample in samples],

@@ -19,6 +19,24 @@ CAMPAIGNS = [
         "tasks": dict.fromkeys(CELLS, "2"),
     },
     {"campaign": "watching", "currency": "JPY", "observe": 5, "tasks": {"a": "100"}},
+    {
+        "campaign": "standing",
+        "currency": "EUR",
+        "mechanism": "tariff",
+        "refill": "3000d",
+        "deliver_within": "1d",
+        "closes_at": "2999-01-01T00:00:00Z",
+        "tasks": dict.fromkeys(CELLS, "2"),
+    },
+]
+LONG_NAME = "north:bicycle-courier-0017"
+# Each bids for its cells in `standing`, and then delivers some, gives up or is still out.
+TRIPS = [
+    ("ann", CELLS[:6], CELLS[:6]),
+    ("ann ", CELLS[6:8], CELLS[6:7]),
+    ("a\u200bnn", CELLS[8:9], []),
+    (LONG_NAME, CELLS[9:10], []),
+    ("liar", CELLS[10:], None),
 ]
 ARRIVALS = [
     {"campaign": MARKUP, "user": MARKUP, "bid": "1000000000000", "tasks": ["a"]},

@@ -1,5 +1,6 @@
 """The probes and the metrics, on the real service."""
 
+import json
 import socket
 from urllib.parse import urlsplit
 
@@ -46,19 +47,34 @@ def test_the_metrics_count_what_happened(service):
     wait_until(lambda: samples()["unsent",] == 0)
     measured = samples()
     expected = {
-        ("decisions_total", "true"): 2,
-        ("decisions_total", "false"): 2,
+        ("decisions_total", "true"): 4,
+        ("decisions_total", "false"): 4,
         ("errors_total", "unknown_campaign"): 1,
         ("backlog",): 0,
         ("held",): 0,
-        ("open_campaigns",): 3,
+        ("open_campaigns",): 4,
+        ("gateway_bids_total", "gateway"): 9,
+        ("gateway_awards_total", "gateway"): 5,
+        ("gateway_deliveries_total", "gateway"): 2,
+        ("gateway_lapses_total", "gateway"): 2,
+        ("gateway_errors_total", "unknown_campaign", "gateway"): 1,
+        ("open_awards", "standing"): 1,
+        ("paid", "cells", "EUR"): None,
         ("spend", "cells", "EUR"): 10,
         ("spend", MARKUP, "EUR"): 4500000000000.01,
         ("spend", "watching", "JPY"): 0,
     }
     assert {key: measured.get(key) for key in expected} == expected
+    status = json.loads(service.get("page/overview?campaign=standing")[1])["chosen"]["status"]
+    for metric, total in (("paid", "spend"), ("reserved", "reserved"), ("lapsed", "lapsed")):
+        assert measured[metric, "standing", "EUR"] == float(status[total]) > 0
     assert measured["latency_seconds_count",] == measured["latency_seconds_bucket", "+Inf"] >= 5
     assert measured["latency_seconds_sum",] > 0
+
+
+def test_no_price_leaves_a_campaign_that_keeps_them_secret(service):
+    layers = json.loads(service.get("page/overview?campaign=cells")[1])["chosen"]["map"]
+    assert layers.keys() == {"freshness", "reserved"}
 
 
 def test_every_metric_is_in_the_docs(service):

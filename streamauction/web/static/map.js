@@ -84,7 +84,8 @@ export function drawTasks(canvas, shapes, shades, reserved, offered) {
     pen.fill();
     pen.stroke();
   });
-  pen.lineWidth = 1.5 * devicePixelRatio;
+  pen.strokeStyle = style.getPropertyValue("--offered");
+  pen.lineWidth = 2 * devicePixelRatio;
   for (const task of offered) {
     trace(polygons[task]);
     pen.stroke();

@@ -31,6 +31,7 @@ export function showHistory({ status, history }) {
   if (history === null) return;
   drawPlot(byId("money-plot"), history, ` ${status.currency}`, Infinity);
   drawPlot(byId("coverage-plot"), history, "%", 100);
-  const gaps = history.time_ms.some((time, index) => time - history.time_ms[index - 1] > GAP_STEPS * history.step_ms);
+  const before = [history.opened_ms ?? history.time_ms[0], ...history.time_ms];
+  const gaps = history.time_ms.some((time, index) => time - before[index] > GAP_STEPS * history.step_ms);
   byId("gaps").hidden = !gaps;
 }
