@@ -58,13 +58,15 @@ class SlowBuilder(OfflineRun):
 
     lines_to_wait = 6
 
-    def _finish_slow_steps(self):
+    def _caused(self):
         machine = self.machine
         if step := machine.slow_step():
             self.lines_to_wait -= 1
             if self.lines_to_wait <= 0:
                 machine.adopt(step())
         machine.release_held(2, self.state.now_ms)
+        fresh, self._fresh = self._fresh, []
+        return fresh
 
 
 def test_bids_and_deliveries_that_wait_behind_a_build_are_answered_as_if_they_had_not():
