@@ -97,14 +97,17 @@ def _failure_rows(traces: Sequence[Trace]) -> Iterator[Sequence[str]]:
         yield (mechanism, *(traces[0].money(total // _DRAWS // len(traces)) for total in totals))
 
 
+def report(name: str, traces: Sequence[Trace]) -> None:
+    for rows in (_grab_rows, _failure_rows):
+        print(f"\n{name}")
+        echo_table(list(rows(traces)))
+
+
 def main(folders: Sequence[Path]) -> None:
-    markets = {folder.name: [read_market(folder)] for folder in folders}
+    for folder in folders:
+        report(folder.name, [read_market(folder)])
     for kind in ("city", "uniform"):
-        markets[kind] = [generated(kind, seed) for seed in range(_GENERATED)]
-    for name, traces in markets.items():
-        for rows in (_grab_rows, _failure_rows):
-            print(f"\n{name}")
-            echo_table(list(rows(traces)))
+        report(kind, [generated(kind, seed) for seed in range(_GENERATED)])
 
 
 if __name__ == "__main__":

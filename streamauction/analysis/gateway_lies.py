@@ -17,6 +17,8 @@ _GRAB_AT = 0.4
 _ABSURD_BIDS = 10
 _ABSURD_FACTOR = 1000
 _LOSING_FACTOR = 10
+_PIECES_MAX = 1000
+"""Or as many as the honest bids, if those are more. It bounds the time of a run."""
 _OVERBID_FACTORS = (1.25, 1.5, 2)
 
 Teller = Callable[[Outcome], Iterable[list[Move]]]
@@ -49,7 +51,8 @@ def _every_task_first(honest: Outcome) -> Iterator[list[Move]]:
 def _every_task_in_pieces(honest: Outcome) -> Iterator[list[Move]]:
     trace = honest.trace
     count, size = trace.outline.task_count, largest_bid(trace)
-    pieces = [tuple(range(start, min(start + size, count))) for start in range(0, count, size)]
+    starts = range(0, count, size)[: max(_PIECES_MAX, len(trace.offers))]
+    pieces = [tuple(range(start, min(start + size, count))) for start in starts]
     yield _inserted(trace, 0, [(piece, 0) for piece in pieces])
 
 

@@ -7,7 +7,7 @@ from functools import cache
 
 import pytest
 
-from benchmarks.lies import ONLINE, generated, grab, read_market, under, with_failures
+from benchmarks.lies import ONLINE, generated, grab, read_market, report, under, with_failures
 from streamauction.analysis.gateway_lies import GATEWAY_LIES, largest_bid
 from streamauction.analysis.play import outcome_of
 from streamauction.analysis.scene import with_limits
@@ -77,3 +77,9 @@ def test_tasks_per_bid_makes_these_lies_change_nothing(name, mechanism, lie):
 def test_where_a_fifth_never_deliver_paying_on_delivery_earns_more(name, mechanism):
     on_promise, on_delivery = with_failures([market(name)], mechanism, timedelta(hours=2), draws=2)
     assert on_delivery > on_promise > 0
+
+
+def test_the_benchmark_prints_a_row_for_each_rule(capsys):
+    report("uniform", [market("uniform")])
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()]
+    assert [row[0] for row in rows if row and row[0] in ONLINE] == 2 * ONLINE
