@@ -34,6 +34,7 @@ class OfflineRun:
         self.state = CampaignState.prepare(campaign, value)
         self.machine = Machine(self.state, self._keep)
         self._now_ms: int | None = None
+        self._holding = False
 
     def feed(self, line: TraceLine) -> list[Event]:
         """A repeat causes nothing, and neither does a quote."""
@@ -79,7 +80,14 @@ class OfflineRun:
             machine.open(to_ms(step.time))
         if step.type == "outage" and step.since:
             self._clock(step.since)
-        take_step(machine, step, self._clock(step.time))
+        if step.type == "hold":
+            self._holding = True
+        elif step.type == "release" and self._holding:
+            if build := machine.slow_step():
+                machine.adopt(build())
+            self._holding = machine.release_held(step.count, self._clock(step.time))
+        else:
+            take_step(machine, step, self._clock(step.time))
 
     def _clock(self, time: datetime | None) -> int:
         if time is not None:
@@ -95,7 +103,8 @@ class OfflineRun:
         return now_ms
 
     def _caused(self) -> list[Event]:
-        finish_slow_steps(self.machine)
+        if not self._holding:
+            finish_slow_steps(self.machine)
         fresh, self._fresh = self._fresh, []
         return fresh
 
@@ -134,5 +143,6 @@ def finish_slow_steps(machine: Machine) -> None:
 def end_trace(machine: Machine, now_ms: int) -> None:
     machine.close(now_ms)
     finish_slow_steps(machine)
+    machine.release_held(SEALED_BIDS_MAX, machine.state.now_ms)
     while (lapse_ms := machine.next_lapse_ms()) is not None:
         machine.tick(lapse_ms)

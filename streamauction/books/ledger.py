@@ -1,21 +1,21 @@
-"""Decisions, and totals by payee, as rows to export."""
+"""Decisions, awards and their totals, as rows to export."""
 
 import csv
 import io
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
 from typing import Any, BinaryIO
 
 from pydantic_core import from_json, to_json
 
-from streamauction.auction.bids import BidKey
-from streamauction.auction.events import Awarded, Decided, DecisionEvent, Held
-from streamauction.books.reading import opening_of, terms_of
+from streamauction.auction.events import Awarded, DecisionEvent
+from streamauction.books.reading import opening_of, outcomes
 from streamauction.journal.store import Journal
 from streamauction.messages.moments import format_ms
 from streamauction.messages.money import format_minor, from_minor
+from streamauction.printable import shown_name
 
 Row = dict[str, Any]
 
@@ -24,37 +24,50 @@ DECISION_COLUMNS = (
     *("bid", "price", "phase", "rule", "gateway", "time"),
 )
 PAYEE_COLUMNS = ("user", "currency", "total", "wins")
+_MONEY = ("reserved", "paid", "lapsed")
+AWARD_COLUMNS = (
+    *("campaign", "id", "user", "offer", "state", *_MONEY, "currency"),
+    *("gateway", "time", "deliver_by", "ended"),
+)
+WINNER_COLUMNS = ("user", "currency", "awards", *_MONEY)
 
-_USERS_TEXT = frozenset({"campaign", "user", "gateway", "name"})
+_USERS_TEXT = frozenset({"campaign", "user", "offer", "gateway", "name"})
 # A leading apostrophe is also guarded, so that dropping one always gives back the exact name.
 _starts_a_formula = re.compile(r"['\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]").match
 # A spreadsheet would turn 007 into 7, and round a 16-digit account number: another payee.
 _is_a_fragile_number = re.compile(r"0\d+|\d{16,}|\d+(\.\d*)?[eE][+-]?\d+").fullmatch
 
 
+def decision_columns(journal: Journal, campaigns: Sequence[str]) -> tuple[str, ...]:
+    """Only a campaign with offers or awards brings the columns for them."""
+    outlines = (opening_of(journal, campaign).outline for campaign in campaigns)
+    has_more = any(outline.users_return or outline.deliver_within_ms for outline in outlines)
+    return (*DECISION_COLUMNS, "offer", "awarded", "lapsed") if has_more else DECISION_COLUMNS
+
+
 def decision_rows(journal: Journal, campaigns: Sequence[str]) -> Iterator[Row]:
+    columns = decision_columns(journal, campaigns)
     for campaign in campaigns:
         decimals = opening_of(journal, campaign).outline.decimals
-        awards: dict[BidKey, Awarded] = {}
-        for event in journal.events(campaign):
-            if isinstance(event, Awarded):
-                awards[event.bid.key(campaign)] = event
-            if not isinstance(event, DecisionEvent):
+        for judged, decision in outcomes(journal, campaign):
+            if decision is None:
                 continue
-            judged = event if isinstance(event, Decided) else awards.pop(event.bid.key(campaign))
-            row = from_json(event.body) | {
-                "bid": format_minor(event.bid.amount, decimals),
+            row = from_json(decision.body) | {
+                "bid": format_minor(judged.bid.amount, decimals),
                 "price": None if judged.price is None else format_minor(judged.price, decimals),
                 "phase": judged.phase,
                 "rule": judged.rule,
-                "gateway": event.bid.gateway,
-                "time": format_ms(event.time_ms),
+                "gateway": judged.bid.gateway,
+                "time": format_ms(decision.time_ms),
             }
-            yield {column: row[column] for column in DECISION_COLUMNS}
+            if isinstance(judged, Awarded):
+                row["awarded"] = format_minor(judged.reserved, decimals)
+                row["lapsed"] = format_minor(_money_of(judged, decision)["lapsed"], decimals)
+            yield {column: row.get(column) for column in columns}
 
 
 def payee_rows(journal: Journal, campaigns: Sequence[str]) -> Iterator[Row]:
-    """Currencies are never added together."""
+    """What is owed. Currencies are never added together."""
     totals: dict[tuple[str, str], Decimal] = {}
     wins = Counter[tuple[str, str]]()
     for campaign in campaigns:
@@ -68,22 +81,41 @@ def payee_rows(journal: Journal, campaigns: Sequence[str]) -> Iterator[Row]:
         yield dict(zip(PAYEE_COLUMNS, (*payee, f"{total:f}", wins[payee]), strict=True))
 
 
-def arrival_rows(journal: Journal, campaigns: Sequence[str]) -> Iterator[Row]:
-    """The arrivals in the order taken, each with those of its tasks that the campaign wanted."""
+def award_rows(journal: Journal, campaigns: Sequence[str]) -> Iterator[Row]:
+    """Each campaign's awards in the order in which they ended, and then its open ones."""
     for campaign in campaigns:
-        terms = terms_of(journal, campaign)
-        names, decimals = sorted(terms.tasks), terms.minor_digits
-        for entry in journal.events(campaign):
-            if isinstance(entry, Held) or (
-                isinstance(entry, Decided | Awarded) and not entry.was_held
-            ):
-                yield {
-                    "campaign": campaign,
-                    "user": entry.bid.user,
-                    "bid": format_minor(entry.bid.amount, decimals),
-                    "tasks": [names[task] for task in entry.bid.tasks],
-                    "time": format_ms(entry.time_ms),
-                }
+        decimals = opening_of(journal, campaign).outline.decimals
+        for award, end in outcomes(journal, campaign):
+            if not isinstance(award, Awarded):
+                continue
+            row = from_json(award.body) | {
+                "state": from_json(end.body)["reason"] if end else "open",
+                "gateway": award.bid.gateway,
+                "time": format_ms(award.time_ms),
+                "deliver_by": format_ms(award.deliver_by_ms),
+                "ended": format_ms(end.time_ms) if end else None,
+            }
+            row |= {name: format_minor(v, decimals) for name, v in _money_of(award, end).items()}
+            yield {column: row.get(column) for column in AWARD_COLUMNS}
+
+
+def winner_rows(journal: Journal, campaigns: Sequence[str]) -> Iterator[Row]:
+    """The awards, added up by user and currency."""
+    sums = defaultdict[tuple[str, str], dict[str, Any]](lambda: defaultdict(int))
+    for row in award_rows(journal, campaigns):
+        own = sums[row["user"], row["currency"]]
+        own["awards"] += 1
+        for name in _MONEY:
+            own[name] += Decimal(row[name])
+    for winner, own in sorted(sums.items()):
+        cells = (*winner, own["awards"], *(f"{own[name]:f}" for name in _MONEY))
+        yield dict(zip(WINNER_COLUMNS, cells, strict=True))
+
+
+def _money_of(award: Awarded, end: DecisionEvent | None) -> dict[str, int]:
+    """The three add up to the award."""
+    paid, reserved = (end.payment or 0, 0) if end else (0, award.reserved)
+    return {"reserved": reserved, "paid": paid, "lapsed": award.reserved - reserved - paid}
 
 
 def write_csv(rows: Iterable[Row], columns: Sequence[str], out: BinaryIO, mark: bool) -> None:
@@ -97,11 +129,15 @@ def write_csv(rows: Iterable[Row], columns: Sequence[str], out: BinaryIO, mark: 
         text.detach()
 
 
-def write_json(rows: Iterable[Row], out: BinaryIO) -> None:
-    out.write(b"[")
+def write_json(rows: Iterable[Row], write: Callable[[bytes], object]) -> None:
+    write(b"[")
     for position, row in enumerate(rows):
-        out.write((b",\n" if position else b"\n") + to_json(row))
-    out.write(b"\n]\n")
+        write((b",\n" if position else b"\n") + to_json(row))
+    write(b"\n]\n")
+
+
+def for_a_terminal(row: Row) -> Row:
+    return row | {name: shown_name(row[name]) for name in _USERS_TEXT if row.get(name)}
 
 
 def _cell(column: str, value: object) -> object:

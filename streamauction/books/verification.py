@@ -1,26 +1,31 @@
 """Recomputes a campaign from its recorded inputs, and holds the journal to the result."""
 
 from collections import deque
-from collections.abc import Iterator
-from contextlib import suppress
 from typing import assert_never
 
+from msgspec.structs import asdict, replace
 from pydantic_core import from_json
 
-from streamauction.auction import changes, events
+from streamauction.auction import admission, changes, events
 from streamauction.auction.account import without
 from streamauction.auction.bids import BidKey
-from streamauction.auction.events import Awarded, Closed, DecisionEvent, Event, StepFinished
+from streamauction.auction.events import Awarded, Closed, DecisionEvent, Event, Opened, StepFinished
 from streamauction.auction.machine import Machine
+from streamauction.auction.outline import Outline
 from streamauction.auction.sealed import SealedBids
-from streamauction.auction.state import CampaignState
+from streamauction.auction.state import CampaignState, Snapshot
 from streamauction.books.reading import opening_of
+from streamauction.books.restart import Restart
+from streamauction.books.spending import Spending
 from streamauction.errors import RefusedError, StreamAuctionError
 from streamauction.journal.codec import kind_of
 from streamauction.journal.store import Journal
 from streamauction.mechanisms.registry import MECHANISMS
-from streamauction.messages.campaign import Amendment
+from streamauction.messages.campaign import STORED, Amendment, Campaign
 from streamauction.messages.control import CampaignStatus
+from streamauction.printable import shown_name
+
+_Published = DecisionEvent | Awarded | Closed
 
 
 class DiscrepancyError(StreamAuctionError):
@@ -32,29 +37,54 @@ def verify(journal: Journal, campaign: str) -> CampaignStatus:
     opened = opening_of(journal, campaign)
     if opened.number != 1:
         raise DiscrepancyError("entry 1 is missing")
-    return _Recomputation(CampaignState.restore(opened)).run(journal.events(campaign, after=1))
+    _check_opening(opened)
+    origin, _ = journal.recovery(campaign)
+    restart = Restart(origin) if isinstance(origin, Snapshot) else None
+    recomputation, spending = _Recomputation(opened), Spending(opened.outline)
+    for number, recorded in enumerate(journal.events(campaign, after=1), 2):
+        if recorded.number != number:
+            raise DiscrepancyError(f"entry {number} is missing")
+        recomputation.match(recorded)
+        if fault := spending.fault_in(recorded):
+            raise DiscrepancyError(f"{_named(recorded)} {fault}")
+        if restart:
+            restart.follow(recorded)
+    state = recomputation.finish()
+    if restart and (fault := restart.fault_beside(state)):
+        raise DiscrepancyError(fault)
+    return state.status()
+
+
+def _check_opening(opened: Opened) -> None:
+    terms = Campaign.model_validate_json(opened.terms, context=STORED)
+    terms = terms.model_copy(update={"decimals": opened.outline.decimals})
+    if Outline.of(terms, opened.outline.resolution) != opened.outline:
+        raise DiscrepancyError("the campaign is booked with other terms than it was opened with")
 
 
 class _Recomputation:
     """Steps a fresh machine through the journal's own sequence, so event matches event."""
 
-    def __init__(self, state: CampaignState) -> None:
+    def __init__(self, opened: Opened) -> None:
         self._made: deque[Event] = deque()
-        self._machine = Machine(state, self._made.append)
+        self._machine = Machine(CampaignState.restore(opened), self._made.append)
 
-    def run(self, journal: Iterator[Event]) -> CampaignStatus:
-        for number, recorded in enumerate(journal, 2):
-            if recorded.number != number:
-                raise DiscrepancyError(f"entry {number} is missing")
-            if not self._made:
-                with suppress(RefusedError):
-                    self._cause(recorded)
-            if not self._made or type(self._made[0]) is not type(recorded):
-                raise DiscrepancyError(f"entry {number} ({kind_of(recorded)}) follows from nothing")
-            _compare(recorded, self._made.popleft())
+    def match(self, recorded: Event) -> None:
+        if not self._made:
+            try:
+                self._cause(recorded)
+            except RefusedError as refusal:
+                cause = f"{_named(recorded)} should have been refused: {refusal.message}"
+                raise DiscrepancyError(cause) from None
+        if not self._made or type(self._made[0]) is not type(recorded):
+            what = f"entry {recorded.number} ({kind_of(recorded)})"
+            raise DiscrepancyError(f"{what} follows from nothing")
+        _compare(recorded, self._made.popleft())
+
+    def finish(self) -> CampaignState:
         if self._made:
             raise DiscrepancyError(f"the journal lacks its last entry ({kind_of(self._made[0])})")
-        return self._machine.state.status()
+        return self._machine.state
 
     def _cause(self, recorded: Event) -> None:
         """Give the machine the input that must have led to this event."""
@@ -66,11 +96,14 @@ class _Recomputation:
             case events.Decided(was_held=True) | events.Delivered(was_held=True):
                 machine.release_held(1, time_ms)
             case events.Decided() | events.Awarded() | events.Held():
-                machine.take(recorded.bid, time_ms)
+                bid = recorded.bid
+                admission.check_gateway(machine.state.outline, bid.gateway, bid.user)
+                machine.take(bid, time_ms)
             case events.Delivered():
                 machine.tick(time_ms)
                 tasks = without(recorded.bid.tasks, recorded.missed)
-                machine.take_delivery(recorded.bid.key(machine.name), tasks, recorded.sender)
+                sender = machine.state.outline.confirmed_by or recorded.bid.gateway
+                machine.take_delivery(recorded.bid.key(machine.name), tasks, sender)
             case events.DeliveryHeld():
                 machine.tick(time_ms)
                 key = BidKey(machine.name, recorded.user, recorded.offer)
@@ -110,26 +143,36 @@ class _Recomputation:
 
 
 def _compare(recorded: Event, made: Event) -> None:
-    if isinstance(recorded, DecisionEvent) and isinstance(made, DecisionEvent):
-        what = f"decision {recorded.seq} ({recorded.bid.user})"
-        is_booked = (recorded.seq, recorded.payment) == (made.seq, made.payment)
-    elif isinstance(recorded, Awarded) and isinstance(made, Awarded):
-        what = f"the award in entry {recorded.number} ({recorded.bid.user})"
-        is_booked = _booking(recorded) == _booking(made)
-    elif isinstance(recorded, Closed) and isinstance(made, Closed):
-        what, is_booked = "the summary", recorded.totals.spend == made.totals.spend
-    else:
+    if recorded == made:
         return
-    if recorded.body != made.body:
+    if isinstance(recorded, _Published) and isinstance(made, _Published):
         said, expected = from_json(recorded.body), from_json(made.body)
         for key in sorted((said.keys() | expected.keys()) - {"closed_at"}):
             if said.get(key) != expected.get(key):
                 raise DiscrepancyError(
-                    f"{what} has {key} {said.get(key)}; it should be {expected.get(key)}"
+                    f"{_named(recorded)} has {key} {said.get(key)}; "
+                    f"it should be {expected.get(key)}"
                 )
-    if not is_booked:
-        raise DiscrepancyError(f"{what} is booked otherwise than it was published")
+    booked, right = _booking(recorded), _booking(made)
+    for field in (field for field in booked if booked[field] != right[field]):
+        raise DiscrepancyError(f"{_named(recorded)} is booked otherwise than it follows ({field})")
 
 
-def _booking(award: Awarded) -> tuple[object, ...]:
-    return award.reserved, award.worth, award.forfeits, award.deliver_by_ms
+def _booking(event: Event) -> dict[str, object]:
+    """The clock also runs between events, so it is unknown for those that no input causes."""
+    fields = asdict(event) | {"body": None}
+    if isinstance(event, Closed):
+        return fields | {"time_ms": None, "totals": replace(event.totals, closed_ms=None)}
+    if isinstance(event, StepFinished):
+        return fields | {"time_ms": None, "built": event.built | {"notice": None}}
+    return fields | {"time_ms": None} if isinstance(event, events.Closing) else fields
+
+
+def _named(event: Event) -> str:
+    if isinstance(event, DecisionEvent):
+        return f"decision {event.seq} ({shown_name(event.bid.user)})"
+    if isinstance(event, Awarded):
+        return f"the award in entry {event.number} ({shown_name(event.bid.user)})"
+    return (
+        "the summary" if isinstance(event, Closed) else f"entry {event.number} ({kind_of(event)})"
+    )

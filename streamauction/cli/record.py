@@ -10,6 +10,7 @@ import click
 from streamauction.brokers.settings import BrokerSettings
 from streamauction.cli.connection import Connect, broker_option, connection_options
 from streamauction.cli.output import guard_output
+from streamauction.cli.terminal import json_output, warn
 from streamauction.errors import RefusedError
 from streamauction.messages.streams import Stream
 from streamauction.printable import printable
@@ -23,7 +24,7 @@ from streamauction.printable import printable
     help="Append to this file.  [default: standard output]",
 )
 @click.option("--only", metavar="CAMPAIGN", help="Keep only this campaign's arrivals.")
-@click.option("--count", type=click.IntRange(min=1), help="Stop after this many arrivals.")
+@click.option("--count", type=click.IntRange(min=1), help="Stop after this many lines.")
 @click.option("--from-start", is_flag=True, help="On Kafka, begin with the oldest arrival kept.")
 @connection_options
 def command(
@@ -34,11 +35,13 @@ def command(
     from_start: bool,
     connect: Connect,
 ) -> None:
-    """Capture live arrivals as a JSON Lines trace, until Ctrl-C."""
+    """Capture live bids and deliveries as a JSON Lines trace, until Ctrl-C."""
     from streamauction.service.process import run_until_signalled
 
     if out:
         guard_output(out)
+        if out.suffix.lower() in (".csv", ".gz"):
+            warn(f"{out} will hold plain JSON Lines, whatever its name.")
     with out.open("ab") if out else nullcontext(sys.stdout.buffer) as file:
         run_until_signalled(lambda: _record(connect(url), file, only, count, from_start))
 
@@ -49,7 +52,7 @@ async def _record(
     from streamauction.brokers.registry import broker_for
     from streamauction.replay.recording import arrivals_heard
 
-    broker, written = broker_for(settings), 0
+    broker, write, written = broker_for(settings), json_output(file), 0
     if from_start and not broker.keeps_decisions:
         raise click.UsageError("--from-start needs Kafka; `ledger --format trace` reads a journal.")
     async with broker.channel({Stream.ARRIVALS: None}, from_start=from_start) as channel:
@@ -62,7 +65,7 @@ async def _record(
                     if isinstance(arrival, RefusedError):
                         click.echo(printable(f"Left out: {arrival}"), err=True)
                     elif only in (None, arrival.campaign):
-                        file.write(arrival.encode() + b"\n")
+                        write(arrival.encode() + b"\n")
                         written += 1
                         if written == count:
                             return

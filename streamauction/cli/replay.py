@@ -13,7 +13,8 @@ from streamauction.cli.connection import Connect, connection_options
 @options.campaign_option
 @options.mechanism_option
 @options.observe_option
-@click.option("--explain", is_flag=True, help="Add each decision's phase, price and rule.")
+@click.option("--awards", is_flag=True, help="Also print awards, the wins that await a delivery.")
+@click.option("--explain", is_flag=True, help="Add each bid's phase, price and rule.")
 @click.option(
     "--expect",
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
@@ -27,7 +28,7 @@ from streamauction.cli.connection import Connect, connection_options
     default=0,
     help="With --to: 1 is the recorded pace, 60 a minute a second, and 0 flat out.",
 )
-@click.option("--gateway", default="replay", help="With --to: the gateway's name.")
+@click.option("--gateway", help="With --to: the gateway's name.  [default: --username, or replay]")
 @click.option(
     "--timeout",
     "timeout_s",
@@ -36,7 +37,7 @@ from streamauction.cli.connection import Connect, connection_options
     help="With --to: give up after this many seconds without an answer.",
 )
 @click.option(
-    "--no-wait", is_flag=True, help="With --to: do not wait for a sealed campaign to close."
+    "--no-wait", is_flag=True, help="With --to: do not wait for the close or for open awards."
 )
 @connection_options
 def command(
@@ -44,12 +45,13 @@ def command(
     campaign_file: Path | None,
     mechanism: str | None,
     observe: int | None,
+    awards: bool,
     explain: bool,
     expect: Path | None,
     strict: bool,
     url: str | None,
     speed: float,
-    gateway: str,
+    gateway: str | None,
     timeout_s: float,
     no_wait: bool,
     connect: Connect,
@@ -59,17 +61,19 @@ def command(
     TRACE is JSON Lines, a JSON array or CSV, gzipped or not, or - for standard input. Decisions go
     to standard output as JSON Lines. Errors and the summary go to standard error.
     """
-    from streamauction.cli.replay_runs import Report, replay_live, replay_offline
+    from streamauction.cli.replay_runs import Report, replay_offline
 
     if url is None:
         campaign = options.campaign_for(trace, campaign_file, mechanism, observe)
         options.warn_if_untruthful(campaign.mechanism)
-        report = Report(trace, expect)
+        report = Report(trace, expect, awards)
         replay_offline(trace, campaign, explain, report)
     elif explain or mechanism or observe is not None:
         raise click.UsageError("--explain, --mechanism and --observe work only offline.")
     else:
+        from streamauction.cli.replay_live import replay_live
+
         name = options.campaign_for(trace, campaign_file).campaign if campaign_file else None
-        report = Report(trace, expect)
+        report = Report(trace, expect, awards)
         replay_live(trace, name, connect(url), gateway, speed, timeout_s, not no_wait, report)
     report.finish(strict)

@@ -1,16 +1,17 @@
-"""What `replay` prints, offline and live."""
+"""What `replay` prints, and its offline run."""
 
 import gc
 import sys
 from pathlib import Path
 
 import click
-from pydantic_core import from_json, to_json
+from pydantic_core import to_json
 
+from streamauction.auction.bids import BidKey
 from streamauction.auction.events import Awarded, Decided, DecisionEvent, Event, StepFinished
 from streamauction.auction.offline import OfflineRun
-from streamauction.brokers.settings import BrokerSettings
 from streamauction.cli.progress import Progress
+from streamauction.cli.terminal import json_output
 from streamauction.errors import RefusedError, StreamAuctionError
 from streamauction.files.source import name_of
 from streamauction.messages.campaign import Campaign
@@ -22,13 +23,18 @@ from streamauction.replay.trace_reader import read_trace
 
 
 class Report:
-    def __init__(self, trace: Path, expect: Path | None) -> None:
+    def __init__(self, trace: Path, expect: Path | None, awards: bool = False) -> None:
         self.decided = 0
         self.refused = 0
         self._trace = trace
         self._expectation = Expectation(expect) if expect else None
         self._progress = Progress()
-        self._write = sys.stdout.buffer.write
+        self._write = json_output(sys.stdout.buffer)
+        self._with_awards = awards
+
+    def award(self, body: bytes) -> None:
+        if self._with_awards:
+            self._write(body + b"\n")
 
     def decision(self, body: bytes) -> None:
         self._write(body + b"\n")
@@ -65,15 +71,15 @@ class Report:
 
 def replay_offline(trace: Path, campaign: Campaign, explain: bool, report: Report) -> None:
     run = OfflineRun(campaign)
-    decimals = run.state.outline.decimals
+    body_of = _Explainer(run.state.outline.decimals).body_of if explain else _body_of
     timed = False
 
     def tell(events: list[Event]) -> None:
         for event in events:
-            if isinstance(event, Decided) and explain:
-                report.decision(_explained(event, decimals))
-            elif isinstance(event, DecisionEvent):
-                report.decision(event.body.encode())
+            if isinstance(event, DecisionEvent):
+                report.decision(body_of(event))
+            elif isinstance(event, Awarded):
+                report.award(body_of(event))
             elif isinstance(event, StepFinished) and (notice := event.built.get("notice")):
                 report.say(f"Warning: {notice}")
 
@@ -90,58 +96,31 @@ def replay_offline(trace: Path, campaign: Campaign, explain: bool, report: Repor
     if not timed and (campaign.observe_until or campaign.closes_at):
         report.say("Warning: no arrival has a time, so the campaign's deadlines never came.")
     status = run.state.status()
+    lapsed = "" if status.lapsed is None else f"lapsed {status.lapsed:f} {status.currency}, "
     report.say(
         f"{status.campaign} ({status.mechanism}): {report.tally()}, {status.winners:,} winners, "
         f"{status.tasks_covered:,} of {status.tasks:,} tasks covered, "
-        f"paid {status.spend:f} {status.currency}, utility {status.utility:f} {status.currency}"
+        f"paid {status.spend:f} {status.currency}, {lapsed}"
+        f"utility {status.utility:f} {status.currency}"
     )
 
 
-def _explained(event: Decided | Awarded, decimals: int) -> bytes:
-    price = None if event.price is None else format_minor(event.price, decimals)
-    details = to_json({"phase": event.phase, "price": price, "rule": event.rule})
-    return b"%b,%b" % (event.body.encode()[:-1], details[1:])
+def _body_of(event: DecisionEvent | Awarded) -> bytes:
+    return event.body.encode()
 
 
-def replay_live(
-    trace: Path,
-    campaign: str | None,
-    settings: BrokerSettings,
-    gateway: str,
-    speed: float,
-    timeout_s: float,
-    wait: bool,
-    report: Report,
-) -> None:
-    from streamauction.client.connecting import broker_at, checked_name
-    from streamauction.client.sender import RetryingSender
-    from streamauction.replay import feeding
-    from streamauction.tasks import run
+class _Explainer:
+    """The decision that ends an award gets the award's details."""
 
-    printed: set[str] = set()
-    winners, piped = 0, not trace.is_file()
+    def __init__(self, decimals: int) -> None:
+        self._decimals = decimals
+        self._awards: dict[BidKey, Awarded] = {}
 
-    def tell(line: int, outcome: bytes | RefusedError) -> None:
-        nonlocal winners
-        if isinstance(outcome, RefusedError):
-            report.refusal(line, outcome)
-        elif (fields := from_json(outcome))["id"] not in printed:
-            printed.add(fields["id"])
-            winners += fields["accepted"]
-            report.decision(outcome)
-            sys.stdout.buffer.flush()
-
-    async def main() -> None:
-        lines = feeding.paced(read_trace(trace, campaign), speed, piped)
-        async with RetryingSender.open(
-            broker_at(settings), checked_name(gateway), timeout_s
-        ) as sender:
-            held = await feeding.feed(sender, lines, tell)
-            if held:
-                then = "Waiting for the close." if wait else "They are decided at the close."
-                report.say(f"{len(held):,} sealed bids are stored. {then}")
-            for line, request in held if wait else ():
-                await feeding.report(line, request, tell)
-
-    run(main())
-    report.say(f"{report.tally()}, {winners:,} winners")
+    def body_of(self, event: DecisionEvent | Awarded) -> bytes:
+        key = event.bid.key(event.campaign)
+        if isinstance(event, Awarded):
+            self._awards[key] = event
+        judged = event if isinstance(event, Decided | Awarded) else self._awards.pop(key)
+        price = None if judged.price is None else format_minor(judged.price, self._decimals)
+        details = to_json({"phase": judged.phase, "price": price, "rule": judged.rule})
+        return b"%b,%b" % (event.body.encode()[:-1], details[1:])

@@ -4,6 +4,7 @@ import json
 import re
 import sys
 from collections.abc import Callable
+from typing import BinaryIO
 
 import click
 
@@ -14,26 +15,21 @@ _beyond_ascii = re.compile(r"[^\x00-\x7e]+")
 yes_option = click.option("--yes", is_flag=True, help="Do not ask, even on a terminal.")
 
 
-def shows_output() -> bool:
-    return sys.stdout.isatty()
-
-
 def confirm(question: str, yes: bool) -> None:
     """Before what cannot be undone. Scripts are never asked."""
     if not yes and sys.stdin.isatty() and sys.stderr.isatty():
         click.confirm(question, abort=True, err=True)
 
 
-def json_output() -> Callable[[bytes], object]:
-    """Writes to standard output. A terminal gets ASCII, in which no name can hide or drive it."""
-    write = sys.stdout.buffer.write
-    if not shows_output():
-        return write
-    return lambda text: write(_beyond_ascii.sub(_escaped, text.decode()).encode())
+def json_output(file: BinaryIO) -> Callable[[bytes], object]:
+    """Writes to the file. A terminal gets ASCII, in which no name can hide or drive it."""
+    if not file.isatty():
+        return file.write
+    return lambda text: file.write(_beyond_ascii.sub(_escaped, text.decode()).encode())
 
 
 def echo_json(text: bytes) -> None:
-    json_output()(text + b"\n")
+    json_output(sys.stdout.buffer)(text + b"\n")
     sys.stdout.buffer.flush()
 
 

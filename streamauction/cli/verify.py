@@ -8,7 +8,7 @@ import click
 
 from streamauction.cli.books import kafka_option, open_journal
 from streamauction.cli.connection import Connect, connection_options, data_option
-from streamauction.printable import printable
+from streamauction.printable import printable, shown_name
 
 if TYPE_CHECKING:
     from streamauction.journal.store import Journal
@@ -52,10 +52,14 @@ def _report(campaign: str | None, journal: "Journal", differences: dict[str, str
             status = verify(journal, name)
         except DiscrepancyError as discrepancy:
             failures += 1
-            click.echo(printable(f"{name}: FAILED: {discrepancy}"))
+            click.echo(printable(f"{shown_name(name)}: FAILED: {discrepancy}"))
             continue
         budget = "" if status.budget is None else f", within the budget of {status.budget:f}"
         owed = f"{status.spend:f} {status.currency} owed{budget}"
-        click.echo(printable(f"{name}: all {status.last_seq:,} decisions confirmed; {owed}"))
+        if status.deliver_within:
+            owed += f"; {status.reserved:f} reserved, {status.lapsed:f} lapsed"
+        click.echo(
+            printable(f"{shown_name(name)}: all {status.last_seq:,} decisions confirmed; {owed}")
+        )
     if failures:
         raise click.ClickException(f"{failures} of {len(campaigns)} campaigns failed")

@@ -26,7 +26,7 @@ def cautions_about_zeros(terms: Campaign | Amendment) -> Iterator[str]:
     caps = {"budget": terms.budget, "budget_per_day": terms.budget_per_day}
     caps |= {f"limits.{name}": value for name, value in terms.limits or ()}
     for name, value in caps.items():
-        if value == 0 and value is not False:
+        if value == 0 and not isinstance(value, bool):
             yield f"{name} is 0, so nobody can be paid. To have no such limit, leave it out."
     if terms.limits and terms.limits.gateways == []:
         yield "limits.gateways is empty, so nobody can bid. To let in every gateway, leave it out."
@@ -57,7 +57,7 @@ def _about_observing(terms: Campaign, now_ms: int) -> Iterator[str]:
         cause = "observe is 0"
     elif terms.observe_until is not None and to_ms(terms.observe_until) <= now_ms:
         cause = "observe_until has passed"
-    elif terms.observe is terms.observe_until is None and (terms.expected_arrivals or 0) < 3:
+    elif not (terms.observe or terms.observe_until) and (terms.expected_arrivals or 0) < 3:
         cause = "expected_arrivals is under 3"
     else:
         return

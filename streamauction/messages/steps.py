@@ -9,7 +9,8 @@ from streamauction.messages.arrival import GatewayMessage
 from streamauction.messages.campaign import Amendment
 from streamauction.messages.names import Name
 
-StepType = Literal["open", "amend", "pause", "resume", "void", "close", "outage"]
+StepType = Literal["open", "amend", "pause", "resume", "void", "close", "outage", "hold", "release"]
+"""After `hold`, the bids that come during a build wait, as they did live, for `release`."""
 STEP_TYPES = get_args(StepType)
 
 
@@ -23,6 +24,7 @@ class Step(BaseModel):
     user: Name | None = Field(None, description="For void.")
     offer: Name | None = Field(None, description="For void.")
     since: datetime | None = Field(None, description="For outage, which lasted until `time`.")
+    count: int = Field(1, ge=0, le=10**9, description="For release: how many held messages.")
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -32,7 +34,7 @@ class Step(BaseModel):
         return self
 
     def encode(self) -> bytes:
-        return self.model_dump_json(exclude_none=True).encode()
+        return self.model_dump_json(exclude_none=True, exclude_defaults=True).encode()
 
 
 TraceLine = GatewayMessage | Step

@@ -17,7 +17,7 @@ from streamauction.messages.parsing import read_object
 
 
 class Expectation:
-    """Compares the fields that both sides have, so `--explain` on either side does no harm."""
+    """Compares the fields that both sides have, so `--explain` and `--awards` do no harm."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -48,6 +48,8 @@ class Expectation:
                 fields = read_object(text)
             except RefusedError as refusal:
                 raise StreamAuctionError(f"{self._path}, line {line}: {refusal}") from None
+            if fields.get("type") == "award":
+                continue
             if not fields.keys() >= {"user", "accepted", "payment"}:
                 raise StreamAuctionError(f"{self._path}, line {line}: is not a decision")
             yield line, fields

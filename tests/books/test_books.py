@@ -1,13 +1,19 @@
 import csv
 import io
 import json
+import re
+from contextlib import closing
 
 import pytest
 from msgspec.structs import replace
 
+from streamauction.auction.events import Closed
+from streamauction.journal.store import Journal
+from tests.books.lives import Life
 from tests.support.commands import invoke
 from tests.support.journals import write_journal
 from tests.support.service import json_lines
+from tests.support.terminal import on_a_terminal
 
 BIDS = [("ann", 3, ["a"]), ("al", 4, ["a"]), ("bob", 9, ["c"]), ("cy", 2, ["a"]), ("di", 1, ["b"])]
 TERMS = {"mechanism": "online-smart", "observe": 2, "budget": 8}
@@ -93,3 +99,85 @@ def test_verify_finds_a_forged_entry(tmp_path, words):
 
     write_journal(tmp_path, BIDS, forge, **TERMS)
     assert words in invoke("verify", "--data", tmp_path, status=1).stdout
+
+
+def test_verify_finds_that_the_last_entry_is_gone(tmp_path):
+    write_journal(tmp_path, BIDS, lambda event: None if isinstance(event, Closed) else event)
+    assert "lacks its last entry (closed)" in invoke("verify", "--data", tmp_path, status=1).stdout
+
+
+def test_a_payees_wins_add_up_over_campaigns_but_not_over_currencies(tmp_path):
+    with closing(Journal.durable(tmp_path)) as journal:
+        for name, currency, value in [("x", "EUR", 10), ("y", "EUR", 3), ("z", "JPY", 8)]:
+            terms = {"currency": currency, "mechanism": "half-marginal", "tasks": {"a": value}}
+            life = Life(journal, {"campaign": name, **terms})
+            life.take(0, {"campaign": name, "user": "ann", "bid": 1, "tasks": ["a"]})
+        journal.commit()
+    totals = invoke("ledger", "--totals", "--data", tmp_path).stdout.splitlines()
+    assert totals[1:] == ["ann,EUR,6.50,2", "ann,JPY,4,1"]
+
+
+def test_the_ledger_of_a_campaign_of_the_first_release_keeps_its_bytes(tmp_path):
+    write_journal(tmp_path, BIDS[:1])
+    ledger, totals = (invoke("ledger", *more, "--data", tmp_path) for more in ([], ["--totals"]))
+    assert re.sub(rb"[0-9a-f-]{36}", b"ID", ledger.stdout_bytes) == (
+        b"campaign,seq,id,user,accepted,payment,currency,reason,bid,price,phase,rule,gateway,time"
+        b"\r\nc,1,ID,ann,true,5.00,EUR,selected,3.00,5.00,deciding,posted price,gateway,"
+        b"1970-01-01T00:00:00.000Z\r\n"
+    )
+    assert (totals.stdout, totals.stderr) == ("user,currency,total,wins\nann,EUR,5.00,1\n", "")
+
+
+def test_the_name_of_the_file_gives_the_format(data, tmp_path):
+    invoke("ledger", *data, "--out", tmp_path / "pay.JSON")
+    assert len(json.loads((tmp_path / "pay.JSON").read_text())) == 6
+    assert "no .xlsx file" in invoke("ledger", *data, "--out", tmp_path / "a.xlsx", status=2).stderr
+    assert not (tmp_path / "a.xlsx").exists()
+    invoke("ledger", *data, "--out", tmp_path / "a.jsonl", "--format", "trace")
+    assert len(json_lines((tmp_path / "a.jsonl").read_text())) == 6
+
+
+@pytest.mark.parametrize(
+    ("terms", "bids", "words"),
+    [
+        ({}, [("x", 1, ["a"]), ("ann", 1, ["a"])], "earlier wins cover its tasks"),
+        ({}, [("ann", 1, ["elsewhere"])], "names none of the campaign's tasks"),
+        ({"budget": 0}, [("ann", 1, ["a"])], "only 0.00 EUR was left of the budget"),
+        ({"budget": 7}, [("ann", 8, ["a"])], "the price for its tasks was 5.00 EUR"),
+        (
+            {"mechanism": "tariff", "tasks": {"a": "0.10"}, "closes_at": "2999-01-01T00:00Z"},
+            [("ann", "0.01", ["a"])],
+            "would add 0.10 EUR, but tariff then offered nothing",
+        ),
+        (
+            {"mechanism": "online-smart", "observe": 2},
+            [("x", 0, ["a"]), ("y", 1, ["a"]), ("ann", 1, ["a"])],
+            "would add 10.00 EUR, but observed bids",
+        ),
+        (
+            {"mechanism": "m-sensing"},
+            [("ann", 9, ["a", "c"]), ("x", 1, ["a"])],
+            "beside them it adds 4.00 EUR",
+        ),
+    ],
+)
+def test_explain_gives_the_true_cause_of_a_loss(tmp_path, terms, bids, words):
+    write_journal(tmp_path, bids, **terms)
+    assert words in invoke("explain", "c", "ann", "--data", tmp_path).stdout
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ["ledger"],
+        ["ledger", "--totals", "--format", "json"],
+        ["ledger", "--format", "trace"],
+        ["explain", "c", "\x1b[2J\x9b2J\u202e"],
+        ["explain", "c", "\x1b[2J\x9b2J\u202e", "--json"],
+    ],
+)
+def test_no_name_drives_a_terminal_or_hides_on_it(tmp_path, command):
+    write_journal(tmp_path, [("\x1b[2J\x9b2J\u202e", 1, ["a"]), ("\u0430nn ", 1, ["b"])])
+    shown = on_a_terminal(*command, "--data", tmp_path).decode()
+    assert shown.isascii() and "\x1b" not in shown and "\\u202e" in shown
+    assert command[0] == "explain" or '\\u0430nn "' in shown

@@ -5,7 +5,6 @@ import pytest
 
 from tests.support.commands import invoke
 from tests.support.rig import Rig
-from tests.support.service import json_lines
 
 _numbers = count(1)
 
@@ -46,13 +45,6 @@ class Operator:
 
     def books(self, command, *arguments):
         return invoke(command, self.name, *arguments, "--data", self.rig.service.data)
-
-    def ledger(self, *arguments):
-        return json.loads(self.books("ledger", "--format", "json", *arguments).stdout)
-
-    def answers(self, lines, *arguments):
-        fed = self.feed(lines, "--no-wait", *arguments)
-        return json_lines(fed.stdout) + json_lines(fed.stderr)
 
 
 @pytest.fixture
