@@ -37,4 +37,5 @@ def _contents(state: CampaignState, now_ms: int) -> dict[str, Any]:
         return {"totals": state.totals}
     copy = decode_snapshot(encode_snapshot(snapshot))
     copy.bidding.account.usage.held("", now_ms)
+    copy.bidding.history = []  # The status page's, which no event makes.
     return {"terms and limits": copy.outline, "totals": copy.totals, **to_builtins(copy.bidding)}

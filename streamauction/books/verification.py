@@ -154,6 +154,8 @@ def _compare(recorded: Event, made: Event) -> None:
                     f"it should be {expected.get(key)}"
                 )
     booked, right = _booking(recorded), _booking(made)
+    if right.get("memo") is None:
+        booked.pop("memo", None)  # Format 1 has some that no rule needs any more.
     for field in (field for field in booked if booked[field] != right[field]):
         raise DiscrepancyError(f"{_named(recorded)} is booked otherwise than it follows ({field})")
 

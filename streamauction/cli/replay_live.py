@@ -9,15 +9,17 @@ from pathlib import Path
 
 from pydantic_core import from_json
 
+from streamauction.brokers.interface import BrokerError
 from streamauction.brokers.settings import BrokerSettings
 from streamauction.cli.replay_runs import Report
 from streamauction.client.connecting import broker_at, checked_name
 from streamauction.client.sender import RetryingSender
 from streamauction.errors import RefusedError, StreamAuctionError
+from streamauction.files.source import name_of
 from streamauction.messages.arrival import Quote
 from streamauction.messages.steps import Step
 from streamauction.printable import shown_name
-from streamauction.replay.feeding import Feed, Line, Sendable, paced
+from streamauction.replay.feeding import Feed, Line, Outcome, Sendable, paced
 from streamauction.replay.trace_reader import read_trace
 from streamauction.tasks import run
 
@@ -33,10 +35,15 @@ def replay_live(
     report: Report,
 ) -> None:
     printed: set[tuple[str, str]] = set()
-    winners, piped, name = 0, not trace.is_file(), gateway_name(gateway, settings.username)
+    winners = unsent = 0
+    piped, name = not trace.is_file(), gateway_name(gateway, settings.username)
 
-    def tell(line: int, outcome: bytes | RefusedError) -> None:
-        nonlocal winners
+    def tell(line: int, outcome: Outcome) -> None:
+        nonlocal winners, unsent
+        if isinstance(outcome, BrokerError):
+            unsent += 1
+            report.say(f"{name_of(trace)}, line {line}: {outcome}")
+            return
         if isinstance(outcome, RefusedError):
             report.refusal(line, outcome)
             return
@@ -56,6 +63,8 @@ def replay_live(
 
     run(main())
     report.say(f"{report.tally()}, {winners:,} winners")
+    if unsent:
+        raise StreamAuctionError(f"the broker refused {unsent:,} lines")
 
 
 def gateway_name(given: str | None, username: str | None) -> str:

@@ -9,6 +9,7 @@ from itertools import islice
 
 from pydantic_core import from_json
 
+from streamauction.brokers.interface import BrokerError
 from streamauction.client.sender import WINDOW, RetryingSender
 from streamauction.client.unanswered import Request
 from streamauction.errors import RefusedError, StreamAuctionError
@@ -19,8 +20,9 @@ from streamauction.offload import in_background
 
 Line = tuple[int, TraceLine | RefusedError]
 Sendable = tuple[int, Arrival | Delivery | RefusedError]
-OnOutcome = Callable[[int, bytes | RefusedError], None]
-"""Takes a line's number with its award, its decision or its refusal."""
+Outcome = bytes | RefusedError | BrokerError
+OnOutcome = Callable[[int, Outcome], None]
+"""Takes a line's number with its award, its decision, or a refusal of it alone."""
 
 
 class Feed:
@@ -112,9 +114,9 @@ class Feed:
             self._on_outcome(*heappop(later)[1:])
 
 
-def _outcome_of(request: Request) -> bytes | RefusedError:
+def _outcome_of(request: Request) -> Outcome:
     outcome = request.outcome.result()
-    if not isinstance(outcome, bytes | RefusedError):
+    if not isinstance(outcome, Outcome):
         raise outcome
     return outcome
 
