@@ -151,7 +151,7 @@ class Bidding:
         account, bid = self.account, event.bid
         if account.timeline.first_bid_ms is None:
             account.timeline.first_bid_ms = event.time_ms
-        if isinstance(event, Awarded):
+        if not isinstance(event, Decided):
             self.awards[bid.key(event.campaign)] = event
             account.reserve(event)
         elif event.payment is not None:

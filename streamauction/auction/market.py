@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable
 from decimal import Decimal
 from functools import cached_property
 from hashlib import blake2b
+from operator import itemgetter
+from typing import cast
 
 from streamauction.errors import RefusedError
 from streamauction.mechanisms.registry import MECHANISMS
@@ -54,10 +56,12 @@ class Market:
 
     def numbered_in_order(self, names: list[str]) -> Tasks:
         """The same, for names that are already distinct and sorted."""
-        try:
-            return tuple(map(self._numbers.__getitem__, names))
-        except KeyError:
-            return tuple([self._numbers[name] for name in names if name in self._numbers])
+        if len(names) > 1:
+            try:
+                return cast(Tasks, itemgetter(*names)(self._numbers))
+            except KeyError:
+                pass
+        return tuple([self._numbers[name] for name in names if name in self._numbers])
 
     def _sums_of(self, campaign: Campaign) -> Valuation:
         values = [to_minor(campaign.tasks[name], self.decimals) for name in self.task_names]
@@ -87,7 +91,8 @@ def amount_of(arrival: Arrival, decimals: int) -> int:
 def task_names_of(message: GatewayMessage, resolution: int | None) -> list[str]:
     """Distinct and sorted."""
     if message.tasks is not None:
-        return sorted(set(message.tasks))
+        names = sorted(message.tasks)  # A route's cells come in runs, which a set would scatter.
+        return names if len(set(names)) == len(names) else list(dict.fromkeys(names))
     if resolution is None:
         raise RefusedError("malformed", "route: the campaign's tasks are not H3 cells")
     cells = route_cells(message.route or [], resolution, ARRIVAL_TASKS_MAX)
@@ -99,5 +104,9 @@ def task_names_of(message: GatewayMessage, resolution: int | None) -> list[str]:
 def fingerprint_of(bid: int, tasks: list[str]) -> int:
     """Equal for equal results of `amount_of` and `task_names_of`. It outlives the task numbers."""
     # UTF-8 never holds the byte 0xFF, so no name can pass for two.
-    joined = b"\xff".join(map(str.encode, [str(bid), *tasks]))
+    parts = [str(bid), *tasks]
+    if "".join(tasks).isascii():
+        joined = "\xff".join(parts).encode("latin-1")
+    else:
+        joined = b"\xff".join(map(str.encode, parts))
     return int.from_bytes(blake2b(joined, digest_size=8).digest(), signed=True)

@@ -20,6 +20,8 @@ from streamauction.messages.moments import to_ms
 from streamauction.messages.replies import Price
 from streamauction.messages.steps import Step, TraceLine
 
+_TakesBid = Decided | Awarded | Held
+
 
 class OfflineRun:
     """A line with no time comes when the one before it did.
@@ -109,7 +111,7 @@ class OfflineRun:
         return fresh
 
     def _keep(self, event: Event) -> None:
-        if isinstance(event, Decided | Awarded | Held):
+        if isinstance(event, _TakesBid):
             self._taken[event.bid.key(event.campaign)] = replace(event.bid, tasks=())
         self._fresh.append(event)
 

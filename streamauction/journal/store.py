@@ -4,6 +4,7 @@ import sqlite3
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar, cast, get_args
 from zlib import crc32
@@ -26,6 +27,7 @@ from streamauction.journal.schema import JournalError
 Milestone = TypeVar("Milestone", bound=Event)
 
 _KEYS_PER_QUERY = 256
+_ROWS_PER_INSERT = 50
 _INSERT = "INSERT INTO events VALUES (?,?,?,?,?,?,?,?,?)"
 _KINDS = {kind: kind_of(kind) for kind in get_args(Event)}
 
@@ -55,7 +57,7 @@ class Journal:
 
     def append(self, events: Sequence[Event], encoded: Iterable[bytes] | None = None) -> None:
         records = map(encode_event, events) if encoded is None else encoded
-        self.write(_INSERT, map(_row, events, records))
+        self.insert("events", list(map(_row, events, records)))
 
     def merge(self, encoded: Sequence[bytes]) -> None:
         """Like `append`, for encoded events that may come in any order and more than once."""
@@ -69,6 +71,18 @@ class Journal:
             if record is not None:
                 row = campaign, crc32(record), record
                 self.write("INSERT INTO snapshots VALUES (?,?,?)", [row])
+
+    def insert(self, table: str, rows: Sequence[Sequence[Any]]) -> None:
+        """Many rows to a statement, as each statement costs more than its row."""
+        if not rows:
+            return
+        # `OR FAIL` spares SQLite an undo log for each statement. The transaction is lost anyway.
+        start, row = f"INSERT OR FAIL INTO {table} VALUES ", f"({','.join('?' * len(rows[0]))})"
+        size, bulk = _ROWS_PER_INSERT, len(rows) - len(rows) % _ROWS_PER_INSERT
+        if bulk:
+            values = ([*chain.from_iterable(rows[at : at + size])] for at in range(0, bulk, size))
+            self.write(start + ",".join([row] * size), values)
+        self.write(start + row, rows[bulk:])
 
     def write(self, statement: str, rows: Iterable[Sequence[Any]]) -> None:
         with _explained(self._name):

@@ -68,8 +68,10 @@ class ReplyEncoder:
 
 def format_fine(fine: int, decimals: int) -> str:
     """With digits past the minor unit only where it has some."""
-    text = format_minor(fine, decimals + FINE_DIGITS)
-    return (text[:-FINE_DIGITS] + text[-FINE_DIGITS:].rstrip("0")).removesuffix(".")
+    places = decimals + FINE_DIGITS
+    digits = str(fine).zfill(places + 1 + (fine < 0))
+    fraction = digits[-places:].rstrip("0").ljust(decimals, "0")
+    return f"{digits[:-places]}.{fraction}" if fraction else digits[:-places]
 
 
 def _counted(name: str) -> str:

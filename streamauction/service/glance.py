@@ -1,6 +1,7 @@
 """What can be told of a message without validating it: its campaign, and its cost."""
 
 import codecs
+import re
 from typing import Any
 
 import msgspec
@@ -14,6 +15,7 @@ from streamauction.places.cells import steps_along
 PLAIN_COST = 50
 _PLAIN_BYTES_MAX = 4096
 _BYTES_A_MICROSECOND = 5
+_escapes_a_letter = re.compile(rb"\\u00[67]").search
 
 
 class _Terms(msgspec.Struct):
@@ -41,9 +43,12 @@ _decode_heading = msgspec.json.Decoder(_Heading).decode
 _decode_route = msgspec.json.Decoder(_Route, strict=False).decode
 
 
-def is_plain(payload: bytes) -> bool:
-    """Whether it is surely cheap: short, and with no route, however that key is spelled."""
-    return len(payload) <= _PLAIN_BYTES_MAX and b"route" not in payload and b"\\u00" not in payload
+def are_plain(payloads: list[bytes]) -> bool:
+    """Whether they are surely cheap: short, and with no route, however that key is spelled."""
+    if max(map(len, payloads), default=0) > _PLAIN_BYTES_MAX:
+        return False
+    joined = b"".join(payloads)
+    return not (b"route" in joined or (b"\\" in joined and _escapes_a_letter(joined)))
 
 
 def campaign_in(payload: bytes) -> str | None:
@@ -61,7 +66,7 @@ def target_in(command: bytes) -> tuple[str | None, bool]:
 def cost_of(payload: bytes, resolution: int | None, cost_max: int) -> int:
     """Of a gateway's message, to a campaign of cells of this size."""
     cost = PLAIN_COST + len(payload) // _BYTES_A_MICROSECOND
-    if resolution is None or cost >= cost_max or is_plain(payload):
+    if resolution is None or cost >= cost_max or are_plain([payload]):
         return min(cost, cost_max)
     try:
         points = _decode_route(payload.removeprefix(codecs.BOM_UTF8)).route or []

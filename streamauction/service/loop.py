@@ -24,6 +24,10 @@ from streamauction.service.slow_steps import SlowSteps
 from streamauction.service.timekeeper import Timekeeper
 from streamauction.service.turns import Turns
 
+# Connections are read only while the loop waits, and others' messages must get in.
+_READ_BETWEEN_TURNS_S = 0.01
+_HELD = frozenset({Held, DeliveryHeld})
+
 # Few enough parsed arrivals to stay in the processor's cache until they are decided.
 _SLICE = 128
 
@@ -100,6 +104,7 @@ class _ShardLoop:
         state.batch.unfinished = self._turns.unfinished_steps
         await self._commit(started)
         if self._turns.has_work:
+            await asyncio.sleep(_READ_BETWEEN_TURNS_S)
             shard.wake()
 
     async def _handle(self, stream: Stream, messages: list[Inbound], now_ms: int) -> None:
@@ -115,7 +120,7 @@ class _ShardLoop:
         changed = state.finish_batch()
         await self._shard.commit(batch)
         state.committed()
-        held = Counter([e.campaign for e in batch.events if isinstance(e, Held | DeliveryHeld)])
+        held = Counter([event.campaign for event in batch.events if type(event) in _HELD])
         for machine in changed:
             self._slow_steps.attend(machine, held[machine.name])
         self._monitor.committed(batch, changed, asyncio.get_running_loop().time() - started)

@@ -12,6 +12,7 @@ from streamauction.auction.events import (
     BidEvent,
     Closed,
     Closing,
+    Decided,
     DecisionEvent,
     Event,
     Held,
@@ -127,7 +128,15 @@ class ShardState:
         """With the messages that it calls for."""
         batch = self.batch
         batch.events.append(event)
-        if isinstance(event, BidEvent):
+        if type(event) is Decided:  # Nearly all are, so these take the shortest way.
+            key, gateway = event.bid.key(event.campaign), event.bid.gateway
+            self._uncommitted[key] = event
+            batch.owed.append(
+                Outbound(Stream.DECISIONS, gateway, event.campaign, event.body.encode())
+            )
+            if self._waiters and key in self._waiters:
+                self._answer_waiters(key, event)
+        elif isinstance(event, BidEvent):
             key, gateway = event.bid.key(event.campaign), event.bid.gateway
             self._uncommitted[key] = event
             if not isinstance(event, Held):

@@ -17,6 +17,7 @@ from streamauction.service import glance
 from streamauction.service.commands import is_large
 
 STEP_COST_MAX = 150_000
+_STILL_COMING_BYTES = 256 << 10
 _WAITING_MAX = 20_000
 _WAITING_BYTES_MAX = 128 << 20
 
@@ -68,13 +69,13 @@ class Turns:
         """What this step is to handle. New messages and the lanes go first by turns."""
         self._step += 1
         self._cost_left = STEP_COST_MAX
-        is_plain = glance.is_plain
-        fresh = [
-            inbound
-            for inbound in received
-            if (not self.lanes and is_plain(inbound.payload)) or self._passes(inbound, now_ms)
-        ]
-        if fresh and self.lanes and not self._lanes_are_next:
+        if not self.lanes and glance.are_plain([inbound.payload for inbound in received]):
+            return [Turn(now_ms, received)]
+        bytes_before = self._bytes
+        fresh = [inbound for inbound in received if self._passes(inbound, now_ms)]
+        # Others' messages may lie behind a bulky burst, so that is first read to its end.
+        is_bulky = self._bytes - bytes_before > _STILL_COMING_BYTES
+        if is_bulky or (fresh and self.lanes and not self._lanes_are_next):
             self._lanes_are_next = True
             return [Turn(now_ms, fresh)]
         self._lanes_are_next, self._cost_left = False, STEP_COST_MAX
@@ -106,7 +107,7 @@ class Turns:
         return False
 
     def _fits(self, inbound: Inbound, name: str | None) -> bool:
-        cost = 0 if glance.is_plain(inbound.payload) else self._cost_of(inbound, name)
+        cost = 0 if glance.are_plain([inbound.payload]) else self._cost_of(inbound, name)
         if fits := cost < self._cost_left:
             self._cost_left -= cost
         return fits

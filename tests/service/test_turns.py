@@ -70,10 +70,10 @@ async def test_a_delivery_that_waits_its_turn_does_not_lapse():
     async with MemoryShard() as shard:
         await shard.command(action="open", terms=CELLS)
         quote, bid, delivery = trip("a", ZIGZAG)
-        assert await shard.reasons(bid) == ["award"]
+        assert (await shard.reasons(bid) or await shard.reasons()) == ["award"]
         await shard.reasons(after_ms=115_000)
-        assert await shard.reasons(quote, quote, quote, quote, delivery) == ["price"]
-        assert await shard.reasons(after_ms=20_000) == ["price"] * 3 + ["delivered"]
+        assert await shard.reasons(quote, quote, quote, quote, delivery) == []
+        assert await shard.reasons(after_ms=25_000) == ["price"] * 4 + ["delivered"]
 
 
 async def test_bids_for_a_campaign_that_is_being_read_wait_and_others_do_not(monkeypatch):

@@ -85,7 +85,7 @@ class Outbox:
             self._taken = []
         self.wants_tidying = False
         letters = [
-            Letter(row, message.stream.value, address_of(message), message.body)
+            Letter(row, str(message.stream), address_of(message), message.body)
             for row, message in enumerate(owed, self._last_row + 1)
         ]
         if announced := {each.address for each in letters if each.stream == Stream.CAMPAIGNS}:
@@ -93,8 +93,8 @@ class Outbox:
         if letters:
             self._last_row += len(letters)
             self.unsent += len(letters)
-            rows = [(*letter[:3], crc32(letter.body), letter.body) for letter in letters]
-            self._journal.write("INSERT INTO outbox VALUES (?,?,?,?,?)", rows)
+            rows = [(n, to, at, crc32(body), bytearray(body)) for n, to, at, body in letters]
+            self._journal.insert("outbox", rows)
         return letters
 
     def send(self, stored: Sequence[Letter], answers: Sequence[Outbound] = ()) -> None:
@@ -192,7 +192,10 @@ class Outbox:
             self.unsent -= len(outdated)
 
     def _strike_off(self, rows: list[int]) -> None:
-        self._journal.write("DELETE FROM outbox WHERE id = ?", zip(rows))
+        first, last = min(rows), max(rows)
+        is_a_range = len(set(rows)) == last - first + 1
+        ranges = [(first, last)] if is_a_range else [(row, row) for row in rows]
+        self._journal.write("DELETE FROM outbox WHERE id BETWEEN ? AND ?", ranges)
         self._in_memory.difference_update(rows)
 
     def _sweep_again(self) -> None:
