@@ -5,12 +5,13 @@ import os
 import re
 import shutil
 import signal
-import sqlite3
 import subprocess
 import sys
-from contextlib import closing, suppress
+from collections import Counter
+from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
 
@@ -65,14 +66,23 @@ def test_a_pages_commands_work(page, tmp_path):
     assert "Traceback" not in follow(page, tmp_path)
 
 
-def test_the_operators_guide_pays_what_the_ledger_says_within_the_budget(tmp_path):
-    assert "decisions confirmed" in follow(GUIDE, tmp_path)
-    with (tmp_path / "payouts.csv").open(encoding="utf-8-sig") as file:
-        owed = {row["user"]: Decimal(row["total"]) for row in csv.DictReader(file)}
-    with closing(sqlite3.connect(tmp_path / "wallets.db")) as wallets:
-        paid = {user: Decimal(a) for user, a in wallets.execute("SELECT user, amount FROM credits")}
-    assert owed == paid
-    assert 0 < sum(owed.values()) <= 60
+def test_the_operators_guide_leads_to_bank_files_that_add_up_to_the_ledger(tmp_path):
+    printed = follow(GUIDE, tmp_path).splitlines()
+    promised = "".join(blocks_of(GUIDE, "text")).splitlines()
+    assert [line for line in promised if line not in printed] == []
+    assert not [line for line in printed if line.startswith(("Warning", "Traceback"))]
+
+    owed, sent = Counter(), Counter()
+    with (tmp_path / "ledger.csv").open(encoding="utf-8-sig") as file:
+        for decision in csv.DictReader(file):
+            owed[decision["user"]] += Decimal(decision["payment"] or 0)
+    with (tmp_path / "payees.csv").open() as file:
+        user_of = {row["iban"].replace(" ", ""): row["user"] for row in csv.DictReader(file)}
+    for run in ("week-1.xml", "week-2.xml"):
+        for transfer in ElementTree.parse(tmp_path / run).iterfind(".//{*}CdtTrfTxInf"):
+            user = user_of[transfer.findtext(".//{*}IBAN")]
+            sent[user] += Decimal(transfer.findtext(".//{*}InstdAmt"))
+    assert sent == owed and sent.total() == Decimal("4.50")
 
 
 @pytest.mark.parametrize("page", [README, ROOT / "docs/library.md"], ids=lambda page: page.name)
