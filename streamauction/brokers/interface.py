@@ -1,7 +1,7 @@
 """What the service and the clients need of a broker."""
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -69,6 +69,8 @@ class Shard(ABC):
     partitions = 1
     batch_max = 1000
     """A dearer commit calls for larger batches."""
+    recall_max = 128
+    """Arrivals that are parsed and recalled at once. So few stay in the processor's cache."""
     interruptions = 0
     """How often it has stopped `hearing`, so that none is missed between two looks."""
     lost_announcements = False
@@ -84,6 +86,10 @@ class Shard(ABC):
     async def opening_of(self, campaign: str) -> Opened | None:
         """For a campaign that has closed, and so no longer keeps its terms in memory."""
         return self.journal.milestone(campaign, Opened)
+
+    def snapshots_due(self, changed: Collection[str]) -> Collection[str] | None:
+        """The campaigns to store whole with a batch that changes these. None: as each falls due."""
+        return None
 
     @property
     def hearing(self) -> bool:

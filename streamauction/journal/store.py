@@ -1,4 +1,4 @@
-"""The journal's events in SQLite: the durable record on MQTT, and a local copy on Kafka."""
+"""The journal's events in SQLite: the durable record on MQTT, and a passing copy on Kafka."""
 
 import sqlite3
 from bisect import bisect_right
@@ -55,13 +55,12 @@ class Journal:
     def scratch(cls) -> "Journal":
         return cls(schema.connect_scratch(), "(a temporary copy)")
 
-    def append(self, events: Sequence[Event], encoded: Iterable[bytes] | None = None) -> None:
-        records = map(encode_event, events) if encoded is None else encoded
-        self.insert("events", list(map(_row, events, records)))
+    def append(self, events: Sequence[Event]) -> None:
+        self.insert("events", list(map(_row, events, map(encode_event, events))))
 
-    def merge(self, encoded: Sequence[bytes]) -> None:
-        """Like `append`, for encoded events that may come in any order and more than once."""
-        rows = map(_row, map(decode_event, encoded), encoded)
+    def merge(self, events: Iterable[Event], encoded: Iterable[bytes]) -> None:
+        """Like `append`, for events that may come in any order and more than once."""
+        rows = map(_row, events, encoded)
         self.write(f"{_INSERT} ON CONFLICT (campaign, number) DO NOTHING", rows)
 
     def keep_snapshots(self, snapshots: dict[str, bytes | None]) -> None:
@@ -161,6 +160,10 @@ class Journal:
         ((last,),) = self.rows("SELECT max(number) FROM events WHERE campaign = ?", campaign)
         first = after_seq and bisect_right(range((last or 0) + 1), after_seq, key=next_seq)
         return cast(Iterator[DecisionEvent], self._events(later, campaign, first))
+
+    def latest_decisions(self, campaign: str, count: int) -> list[DecisionEvent]:
+        where = "campaign = ? AND seq IS NOT NULL ORDER BY number DESC LIMIT ?"
+        return cast(list[DecisionEvent], [*self._events(where, campaign, count)][::-1])
 
     def check_structure(self) -> None:
         with _explained(self._name):

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby
+from itertools import groupby, islice
 from operator import attrgetter
 
 from streamauction.auction.events import DeliveryHeld, Held
@@ -27,9 +27,6 @@ from streamauction.service.turns import Turns
 # Connections are read only while the loop waits, and others' messages must get in.
 _READ_BETWEEN_TURNS_S = 0.01
 _HELD = frozenset({Held, DeliveryHeld})
-
-# Few enough parsed arrivals to stay in the processor's cache until they are decided.
-_SLICE = 128
 
 
 @dataclass(frozen=True)
@@ -109,8 +106,9 @@ class _ShardLoop:
 
     async def _handle(self, stream: Stream, messages: list[Inbound], now_ms: int) -> None:
         if stream is Stream.ARRIVALS:
-            for start in range(0, len(messages), _SLICE):
-                await self._gateways.handle(messages[start : start + _SLICE], now_ms)
+            unhandled = iter(messages)
+            while some := list(islice(unhandled, self._shard.recall_max)):
+                await self._gateways.handle(some, now_ms)
         elif stream is Stream.CONTROL:
             for inbound in messages:
                 await self._commands.handle(inbound, now_ms)

@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Sequence
 from functools import partial
-from itertools import islice
 
 from streamauction.auction.bids import BidKey
 from streamauction.auction.events import (
@@ -31,7 +30,7 @@ from streamauction.offload import in_background
 from streamauction.service.announcements import announcement_of
 from streamauction.service.deadlines import Deadlines
 from streamauction.service.page_views import LATEST_DECISIONS, PageViews
-from streamauction.service.snapshots import SnapshotSchedule
+from streamauction.service.snapshots import SnapshotSchedule, snapshots_of
 
 _WAITERS_PER_BID_MAX = 8
 _MANY_TASKS = 4000
@@ -66,8 +65,7 @@ class ShardState:
         machine = self.add(state)
         if state.bidding:
             self._snapshots.follow(state, origin.number)
-            latest = journal.decisions(campaign, max(0, state.totals.last_seq - LATEST_DECISIONS))
-            self.views.note(islice(latest, LATEST_DECISIONS))
+            self.views.note(journal.latest_decisions(campaign, LATEST_DECISIONS))
         machine.interrupt(now_ms)
         self.deadlines.watch(machine)
 
@@ -113,7 +111,11 @@ class ShardState:
         names = dict.fromkeys([event.campaign for event in batch.events])
         changed = [self.machines[name] for name in names]
         batch.owed += [announcement_of(self.machines[name].state) for name in self._to_announce]
-        batch.snapshots |= self._snapshots.take_due([machine.state for machine in changed])
+        if (due := self.shard.snapshots_due(names)) is None:
+            batch.snapshots |= self._snapshots.take_due([machine.state for machine in changed])
+        else:
+            known = self.machines.keys() & due
+            batch.snapshots |= snapshots_of([self.machines[name].state for name in known])
         self._to_announce.clear()
         for machine in changed:
             self.deadlines.watch(machine)

@@ -10,6 +10,12 @@ EVENTS_BETWEEN_MIN = 256
 _BYTES_PER_EVENT = 50
 
 
+def snapshots_of(states: Iterable[CampaignState]) -> dict[str, bytes]:
+    """Of those that are open."""
+    taken = filter(None, (state.snapshot() for state in states))
+    return {snapshot.campaign: encode_snapshot(snapshot) for snapshot in taken}
+
+
 class SnapshotSchedule:
     def __init__(self) -> None:
         self._due_at: dict[str, int] = {}
@@ -22,14 +28,12 @@ class SnapshotSchedule:
         return due_at
 
     def take_due(self, changed: Iterable[CampaignState]) -> dict[str, bytes]:
-        snapshots = {}
+        snapshots: dict[str, bytes] = {}
         for state in changed:
             name = state.outline.campaign
             if state.bidding is None:
                 self._due_at.pop(name, None)
-            elif state.number >= (self._due_at.get(name) or self.follow(state, 0)) and (
-                snapshot := state.snapshot()
-            ):
-                snapshots[name] = encode_snapshot(snapshot)
+            elif state.number >= (self._due_at.get(name) or self.follow(state, 0)):
+                snapshots |= snapshots_of([state])
                 self.follow(state, state.number, len(snapshots[name]))
         return snapshots

@@ -59,7 +59,8 @@ class KafkaBroker(Broker):
                         cluster, topics, span, lambda key, _: campaign in (None, key), journal
                     )
             query = "SELECT DISTINCT campaign FROM events"
-            check_whole(journal, [name for (name,) in journal.rows(query)], topics)
+            for (name,) in journal.rows(query):
+                check_whole(journal, name, topics)
         except BaseException:
             journal.close()
             raise

@@ -1,77 +1,95 @@
-"""Reads entries out of the journal topic."""
+"""Reads the events in a stretch of the journal topic."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
+from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import aclosing, contextmanager
+from typing import NamedTuple
 
+from streamauction.auction.events import Event
 from streamauction.brokers.interface import BrokerError
 from streamauction.brokers.kafka.cluster import Cluster, name_of
 from streamauction.brokers.kafka.reader import ExpiredError, read_span
 from streamauction.brokers.kafka.records import Record
-from streamauction.brokers.kafka.stored import Assembler, Span, key_of_ours
+from streamauction.brokers.kafka.stored import BLANK_KEY, Assembler, Position, Span, key_of_ours
 from streamauction.brokers.kafka.topics import Topics
+from streamauction.journal.codec import decode_event
 from streamauction.journal.store import Journal
 
 Wanted = Callable[[str, Record], bool]
-"""Asked of each record, with its campaign."""
+"""Asked of each record of events, with its campaign."""
 
 RESTORE_HINT = "restore the journal from a backup, as docs/kafka.md describes"
-_SLICE_ENTRIES = 1000
+_SLICE_EVENTS = 1000
 
 
-async def entries_in_span(
+class Found(NamedTuple):
+    event: Event
+    encoded: bytes
+    offsets: range
+
+
+async def events_in_span(
     cluster: Cluster, topics: Topics, span: Span, wanted: Wanted
-) -> AsyncGenerator[list[tuple[int, bytes]], None]:
-    """Encoded entries with their offsets, in slices that leave the event loop time for others."""
+) -> AsyncGenerator[list[Found], None]:
+    """In slices that leave the event loop time for others. Format 1 may hold an event twice."""
     partition, start, end = span
     log, assembler = topics.journal_log(partition), Assembler()
-    found: list[tuple[int, bytes]] = []
+    found: list[Found] = []
     try:
         async with aclosing(read_span(cluster, log, start, end)) as fetches:
             async for records in fetches:
                 for record in records:
                     campaign = key_of_ours(record, log.topic)
-                    if wanted(campaign, record):
-                        offset = record.offset
-                        for entry in assembler.entries_in(campaign, record.value or b""):
-                            found.append((offset, entry))
-                    if len(found) >= _SLICE_ENTRIES:
+                    if campaign != BLANK_KEY and wanted(campaign, record):
+                        lines = assembler.events_in(campaign, record.offset, record.value or b"")
+                        with explained_damage(topics):
+                            found += [Found(decode_event(line), line, at) for at, line in lines]
+                    if len(found) >= _SLICE_EVENTS:
                         yield found
                         found = []
                         await asyncio.sleep(0)
     except ExpiredError as error:
-        raise BrokerError(
-            f"state that is needed has expired or was deleted: {name_of(log)} no longer has "
-            f"offset {error.cursor.position}; {RESTORE_HINT}"
-        ) from None
+        raise expired(topics, Position(partition, error.cursor.position)) from None
     yield found
 
 
 async def load_span(
     cluster: Cluster, topics: Topics, span: Span, wanted: Wanted, journal: Journal
 ) -> None:
-    async with aclosing(entries_in_span(cluster, topics, span, wanted)) as slices:
-        async for entries in slices:
-            with explained_damage(topics):
-                journal.merge([entry for _offset, entry in entries])
+    async with aclosing(events_in_span(cluster, topics, span, wanted)) as slices:
+        async for found in slices:
+            journal.merge([one.event for one in found], [one.encoded for one in found])
     journal.commit()
 
 
-def check_whole(journal: Journal, campaigns: Iterable[str], topics: Topics) -> None:
-    """Without one of its entries, a campaign could decide a user twice or overspend."""
-    query = "SELECT count(*), max(number) FROM events WHERE campaign = ?"
-    for campaign in campaigns:
-        count, last_number = next(journal.rows(query, campaign))
-        if count != last_number:
-            raise BrokerError(
-                f"state that is needed has expired or was deleted: {topics.journal} lacks "
-                f"entries of the campaign {campaign!r}; {RESTORE_HINT}"
-            )
+def check_whole(journal: Journal, campaign: str, topics: Topics, after: int = 0) -> None:
+    """Without one of its events, a campaign could decide a bid twice or overspend."""
+    query = "SELECT count(*), max(number) FROM events WHERE campaign = ? AND number > ?"
+    count, last_number = next(journal.rows(query, campaign, after))
+    if after + count != (last_number or after) or not after + count:
+        raise incomplete(topics, campaign)
+
+
+def incomplete(topics: Topics, campaign: str) -> BrokerError:
+    return _lost(f"{topics.journal} lacks events of the campaign {campaign!r}")
+
+
+def expired(topics: Topics, position: Position) -> BrokerError:
+    log = topics.journal_log(position.partition)
+    return _lost(f"{name_of(log)} no longer has offset {position.offset}")
+
+
+def out_of_date(topics: Topics) -> BrokerError:
+    return BrokerError(f"{topics.state} is out of date; delete it, and it is built again")
 
 
 @contextmanager
 def explained_damage(topics: Topics) -> Iterator[None]:
     try:
         yield
-    except (ValueError, TypeError, LookupError, AttributeError):
-        raise BrokerError(f"{topics.journal} holds a damaged entry; {RESTORE_HINT}") from None
+    except ValueError:
+        raise BrokerError(f"{topics.journal} holds a damaged event; {RESTORE_HINT}") from None
+
+
+def _lost(what: str) -> BrokerError:
+    return BrokerError(f"state that is needed has expired or was deleted: {what}; {RESTORE_HINT}")

@@ -1,12 +1,13 @@
 """The records of the journal and state topics. Later releases must read these for ever.
 
-A journal record's key is a campaign, and its value is entries, each ending in a newline. A value
-that ends otherwise goes on in the campaign's next record. The state topic is an index of the
-journal, partition by partition, with a `Place` for each campaign and one `Header`.
+A journal record's key is a campaign, and its value is events, each ending in a newline. A value
+that ends otherwise goes on in the campaign's next record. Records with the blank key are parts of
+checkpoints, which can be made again from the events. The state topic is an index of the journal,
+partition by partition, with a `Place` for each campaign and one `Header`.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import Self
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 from pydantic import BaseModel, ValidationError
 
@@ -15,8 +16,8 @@ from streamauction.brokers.kafka.records import Headers, Record
 from streamauction.brokers.kafka.writer import Draft
 from streamauction.journal.codec import FORMAT_VERSION
 
-HEADER_KEY = " "
-"""No campaign's name is blank."""
+BLANK_KEY = " "
+"""That of a checkpoint and of the header. No campaign's name is blank."""
 
 Span = tuple[int, int, int]
 """A journal partition, a first offset, and the offset after the last."""
@@ -24,6 +25,30 @@ Span = tuple[int, int, int]
 _FORMAT: Headers = [("format", b"%d" % FORMAT_VERSION)]
 _SPANS_MAX = 32
 _GAP_WORTH_A_SPAN = 64
+# An old bid is looked up by its record, all of which must then be decoded.
+_RECORD_BYTES = 8192
+
+
+class Position(NamedTuple):
+    partition: int
+    offset: int
+
+
+class Blob(NamedTuple):
+    """Bytes of a checkpoint, in the records that follow each other from this offset."""
+
+    partition: int
+    offset: int
+    size: int
+    checksum: int
+
+
+class StoredRun(NamedTuple):
+    """A sorted part of a campaign's index of bids."""
+
+    base: Position
+    """What its offsets count from."""
+    blob: Blob
 
 
 class _StateRecord(BaseModel):
@@ -45,17 +70,26 @@ class Header(_StateRecord):
     """The number of places, by which a missing one is noticed."""
     settled: bool
     """Whether it has a place for every campaign that it owns under that number."""
+    tail: int = 0
+    """The offset after the last checkpoint. No event that a snapshot lacks lies before it."""
 
 
 class Place(_StateRecord):
     start: int | None = None
-    """While the campaign is open, all of its entries lie at or after this offset."""
+    """While the campaign is open, all of its events lie at or after this offset."""
+    snapshot: Blob | None = None
+    """While it is open: its latest snapshot, and then its last few decisions, one to a line."""
+    runs: list[StoredRun] = []
+    indexed_seq: int = 0
+    """The runs hold the decisions up to this one."""
+    opening: Position | None = None
+    """Of the `opened` event, once a checkpoint has seen it."""
     spans: list[Span] = []
-    """Once it is closed, all of its entries lie in these."""
+    """Once it is closed, the events that no checkpoint has seen lie in these."""
     closed: str | None = None
-    """The `closed` entry."""
+    """The `closed` event."""
     last: str | None = None
-    """The last entry, and its number."""
+    """The last event, and its number."""
     last_number: int = 0
 
 
@@ -74,10 +108,24 @@ def joined(spans: Sequence[Span]) -> list[Span]:
         gap_max *= 4
 
 
-def journal_drafts(campaign: str, entries: Sequence[bytes], bytes_max: int) -> Iterator[Draft]:
-    key, text = campaign.encode(), b"\n".join([*entries, b""])
-    for start in range(0, len(text), bytes_max):
-        yield key, text[start : start + bytes_max], _FORMAT
+def pack_events(
+    campaign: str, encoded: Sequence[bytes], drafts: list[Draft], bytes_max: int
+) -> list[int]:
+    """Adds their records to `drafts`. Returns the number of the one in which each begins."""
+    places: list[int] = []
+    first, size = 0, 0
+    for end, event in enumerate(encoded, 1):
+        size += len(event)
+        if end == len(encoded) or size + len(encoded[end]) > min(_RECORD_BYTES, bytes_max // 2):
+            places += [len(drafts)] * (end - first)
+            drafts += cut(campaign, b"\n".join([*encoded[first:end], b""]), bytes_max)
+            first, size = end, 0
+    return places
+
+
+def cut(key: str, value: bytes, bytes_max: int) -> list[Draft]:
+    starts = range(0, len(value), bytes_max)
+    return [(key.encode(), value[start : start + bytes_max], _FORMAT) for start in starts]
 
 
 def key_of_ours(record: Record, topic: str) -> str:
@@ -95,15 +143,19 @@ def key_of_ours(record: Record, topic: str) -> str:
 
 
 class Assembler:
-    """Puts entries that were cut over several records together again."""
+    """Puts events that were cut over several records together again."""
 
     def __init__(self) -> None:
-        self._pieces: dict[str, list[bytes]] = {}
+        self._begun: dict[str, tuple[int, list[bytes]]] = {}
 
-    def entries_in(self, campaign: str, value: bytes) -> list[bytes]:
-        *entries, rest = value.split(b"\n")
-        if entries and campaign in self._pieces:
-            entries[0] = b"".join([*self._pieces.pop(campaign), entries[0]])
+    def events_in(self, campaign: str, offset: int, value: bytes) -> list[tuple[range, bytes]]:
+        """Those that end in this record, each with the offsets that it lies in."""
+        *lines, rest = value.split(b"\n")
+        here = range(offset, offset + 1)
+        events = [(here, line) for line in lines]
+        if lines and campaign in self._begun:
+            first, pieces = self._begun.pop(campaign)
+            events[0] = range(first, offset + 1), b"".join([*pieces, lines[0]])
         if rest:
-            self._pieces.setdefault(campaign, []).append(rest)
-        return entries
+            self._begun.setdefault(campaign, (offset, []))[1].append(rest)
+        return events
