@@ -85,8 +85,8 @@ def test_it_refuses_to_pass_over_input_that_expired_unread(used):
 
 
 def test_it_refuses_a_later_format(used):
-    used.kcat("-P", "-t", used.topic("state"), "-k", "city", "-H", "format=2", given=b"{}")
-    assert "has format 2, and this release reads up to 1" in refusal(used)
+    used.kcat("-P", "-t", used.topic("state"), "-k", "city", "-H", "format=3", given=b"{}")
+    assert "has format 3, and this release reads up to 2" in refusal(used)
 
 
 def test_expired_state_is_built_again_and_input_that_was_read_may_expire(used):
@@ -123,7 +123,7 @@ def test_backup_and_restore_as_the_manual_gives_them(site, tmp_path):
     with Site(site.node, tmp_path) as restored:
         restored.create("journal", 2, retention_ms=-1)
         for partition, copy in enumerate(copies):
-            target = ["-t", restored.topic("journal"), "-p", partition, "-H", "format=1"]
+            target = ["-t", restored.topic("journal"), "-p", partition, "-H", "format=2"]
             restored.kcat("-P", *target, *framing, "-X", "enable.idempotence=true", given=copy)
         restored.service()
         restored.send(arrivals[50:])

@@ -6,7 +6,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
-from streamauction.brokers.kafka.mover import DEAD_BYTES_ALLOWED
+from streamauction.brokers.kafka.checkpoints import TAIL_BYTES
 from tests.kafka.site import bid, bids, frozen, name_on, terms
 from tests.support.service import wait_until
 
@@ -137,11 +137,10 @@ def test_a_takeover_skips_closed_history_even_behind_an_old_open_campaign(site):
     site.send([bid("gone", "ann")])
     site.decisions(51)
     site.close_campaign("gone")
-    wait_until(lambda: site.consume("journal", "-o-2", "-f%k") == b"old")
-    assert len(site.consume("journal")) > DEAD_BYTES_ALLOWED
+    assert len(site.consume("journal")) > 4 * TAIL_BYTES
     assert service.stop() == 0
 
-    assert site.service().events("partition restored")[0]["journal_bytes"] < 100_000
+    assert site.service().events("partition restored")[0]["journal_bytes"] < TAIL_BYTES
     site.send([*arrivals[50:], bid("gone", "ann"), bid("gone", "late")])
     first, repeat, late, *decisions = site.decisions(103)
     assert (repeat, late["seq"], late["reason"]) == (first, 2, "closed")
