@@ -8,7 +8,7 @@ from random import Random
 
 from aiokafka.errors import KafkaError
 
-from benchmarks.soak.checker import Evidence, Json
+from benchmarks.soak.evidence import Evidence, Json
 from benchmarks.soak.scene import Fault, Scene
 from tests.support.kafka_cluster import NODES, KafkaCluster, api_key
 from tests.support.mosquitto import program
@@ -30,6 +30,7 @@ class OnKafka(Scene):
 
     def collect(self, evidence: Evidence) -> None:
         evidence.decisions, evidence.summaries = self._read("decisions"), self._read("summaries")
+        evidence.awards = [body for body in self._read("receipts") if b'"type":"award"' in body]
 
     def faults(self) -> list[Fault]:
         return [

@@ -9,7 +9,7 @@ from pathlib import Path
 from random import Random
 from uuid import uuid4
 
-from benchmarks.soak.checker import Evidence, Json
+from benchmarks.soak.evidence import Evidence, Json
 from benchmarks.soak.scene import Fault, Scene
 from tests.support.mosquitto import ROOMY, Mosquitto, program
 from tests.support.relay import Relay
@@ -35,7 +35,7 @@ class OnMosquitto(Scene):
         return ["--data", str(self.services[0].data)]
 
     def open(self, campaigns: list[Json]) -> None:
-        streams = "decisions/#", "summaries/#", "resent/checker"
+        streams = "decisions/#", "receipts/#", "summaries/#", "resent/checker"
         command = [program("mosquitto_sub"), *self._client, "-c", "-i", "checker"]
         command += [word for s in streams for word in ("-t", f"{self.settings.prefix}/{s}")]
         with self._heard.open("wb") as output:
@@ -52,6 +52,7 @@ class OnMosquitto(Scene):
         def complete() -> bool:
             lines = self._heard.read_bytes().split(b"\n")[:-1]
             evidence.decisions = [line for line in lines if b'"type":"decision"' in line]
+            evidence.awards = [line for line in lines if b'"type":"award"' in line]
             evidence.summaries = [line for line in lines if b'"type":"summary"' in line]
             gaps = _first_gaps(evidence)
             for campaign, seq in gaps.items():
@@ -73,6 +74,7 @@ class OnMosquitto(Scene):
 
     def broker_killed(self, _draw: Random) -> None:
         self._broker.kill()
+        self.broker_losses.append(time.time())
         self._broker.start()
 
     def broker_restarted(self, _draw: Random) -> None:

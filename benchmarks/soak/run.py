@@ -1,26 +1,23 @@
 """Spreads the faults evenly over the bids, so that each falls while some are under way."""
 
 import asyncio
-import json
 import time
 from collections import Counter
-from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from itertools import cycle, islice
 from random import Random
 
-from benchmarks.soak.checker import Evidence, findings
+from benchmarks.soak.award_checker import coverage, lapsed_though_delivered
+from benchmarks.soak.cast import Cast
+from benchmarks.soak.checker import findings
+from benchmarks.soak.evidence import Evidence, Json
 from benchmarks.soak.scene import Fault, Scene
-from benchmarks.soak.workload import GATEWAYS, Visit, Workload
+from benchmarks.soak.workload import Workload
 from streamauction.brokers.registry import broker_for
-from streamauction.client import Gateway
-from streamauction.client.control import ask
-from streamauction.messages.control import Command
 from tests.support.service import cli
 
 _SECONDS_A_FAULT = 1.0
 _UNANSWERED_MAX = 1000
-_PATIENCE_S = 180
 _TICK_S = 0.02
 
 
@@ -30,80 +27,87 @@ class Outcome:
     findings: list[str]
     faults: Counter[str]
     seconds: float
-    longest_wait_s: float
 
     def __str__(self) -> str:
-        decisions = self.evidence.decisions
-        winners = sum(answer["accepted"] for answer in self.evidence.answers)
+        decisions, stories = self.evidence.decisions, self.evidence.stories
+        winners = sum(bool(story.decision and story.decision["accepted"]) for story in stories)
         kinds = ", ".join(f"{n} {kind.replace('_', ' ')}" for kind, n in self.faults.items())
+        lead_s = max([0, *(lead_s for lead_s, _ in lapsed_though_delivered(self.evidence))])
         lines = [
-            f"{len(self.evidence.bids):,} arrivals and {winners:,} winners in {self.seconds:.0f} s",
+            f"{len(stories):,} arrivals and {winners:,} winners in {self.seconds:.0f} s",
+            *(f"{n:>9,} {kind}" for kind, n in sorted(coverage(self.evidence).items())),
             f"{self.faults.total()} faults: {kinds}",
-            f"longest wait of a bid: {self.longest_wait_s:.1f} s",
+            f"longest wait of a bid: {max(s.asked.end - s.asked.start for s in stories):.1f} s",
+            f"earliest delivery that lapsed: at the broker {lead_s:.2f} s before its deadline",
             f"identical repeats: {len(decisions) - len(set(decisions)):,}",
         ]
         verdict = f"{len(self.findings):,} FINDINGS, of which the first are above"
-        verdict = verdict if self.findings else "nothing lost, changed, torn or over budget"
-        return "\n".join([*lines, *self.findings[:20], verdict])
+        clean = "nothing lost, changed, torn, mispaid, lapsed too soon or over budget"
+        return "\n".join([*lines, *self.findings[:20], verdict if self.findings else clean])
 
 
 async def soak(scene: Scene, workload: Workload, faults: int) -> Outcome:
-    run = _Run(scene, workload, faults)
-    await asyncio.to_thread(scene.open, run.evidence.terms)
+    evidence = Evidence(list(workload.terms()))
+    await asyncio.to_thread(scene.open, evidence.terms)
     started = time.monotonic()
-    async with AsyncExitStack() as stack:
-        gateways = {
-            name: await stack.enter_async_context(
-                Gateway(scene.settings, name, timeout_s=_PATIENCE_S)
-            )
-            for name in GATEWAYS
-        }
+    async with Cast(broker_for(scene.settings), evidence) as cast:
+        await cast.connect()
+        run = _Run(cast, evidence, workload, scene.faults(), faults)
         async with asyncio.TaskGroup() as group:
-            group.create_task(run.send(gateways, group))
+            group.create_task(run.send(group))
             group.create_task(run.disturb(group))
-    seconds = time.monotonic() - started
-    scene.check_services()
-    for terms in run.evidence.terms:
-        closing = Command(action="close", campaign=terms["campaign"])
-        await ask(broker_for(scene.settings), closing, _PATIENCE_S)
+            for terms in evidence.terms:
+                group.create_task(run.amend(terms))
+        seconds = time.monotonic() - started
+        scene.check_services()
+        await asyncio.gather(
+            *(cast.command(action="close", campaign=terms["campaign"]) for terms in evidence.terms)
+        )
     await asyncio.sleep(1)  # A summary follows the answer to its command.
-    await asyncio.to_thread(scene.collect, run.evidence)
-    if not (found := findings(run.evidence)):
+    await asyncio.to_thread(scene.collect, evidence)
+    evidence.outages, evidence.broker_losses = scene.outages, scene.broker_losses
+    if not (found := findings(evidence)):
         await asyncio.to_thread(cli, "verify", *scene.journal_flags, timeout=600)
     for log in scene.folder.glob("*/serve-*.log"):
         assert "Traceback" not in log.read_text(), log.read_text()
-    return Outcome(run.evidence, found, run.struck, seconds, run.longest_wait_s)
+    return Outcome(evidence, found, run.struck, seconds)
 
 
 class _Run:
-    def __init__(self, scene: Scene, workload: Workload, faults: int) -> None:
-        self.evidence = Evidence(list(workload.terms()), bids=[], answers=[])
+    def __init__(
+        self, cast: Cast, evidence: Evidence, workload: Workload, kinds: list[Fault], faults: int
+    ) -> None:
         self.struck: Counter[str] = Counter()
-        self.longest_wait_s = 0.0
+        self._cast = cast
+        self._answered = evidence.stories
         self._workload = workload
         self._draw = Random(workload.seed)
-        self._deck = _deck(scene.faults(), faults, self._draw)
+        self._deck = _deck(kinds, faults, self._draw)
         self._share = workload.arrivals / (faults + 1)
         """The bids between one fault and the next."""
         self._busy: set[str] = set()
 
-    async def send(self, gateways: dict[str, Gateway], group: asyncio.TaskGroup) -> None:
-        bids, answers = self.evidence.bids, self.evidence.answers
+    async def send(self, group: asyncio.TaskGroup) -> None:
         burst = max(1, round(self._share * _TICK_S / _SECONDS_A_FAULT))
-        for visit in self._workload.visits():
-            while len(bids) - len(answers) >= _UNANSWERED_MAX or (
-                len(bids) >= (self.struck.total() + 1) * self._share
+        for sent, visit in enumerate(self._workload.visits()):
+            while sent - len(self._answered) >= _UNANSWERED_MAX or (
+                sent >= (self.struck.total() + 1) * self._share
             ):
                 await asyncio.sleep(_TICK_S)
-            bids.append(visit.bid)
-            group.create_task(self._play(visit, gateways[visit.gateway]))
-            if len(bids) % burst == 0:
+            group.create_task(self._cast.play(visit))
+            if sent % burst == 0:
                 await asyncio.sleep(_TICK_S)
+
+    async def amend(self, terms: Json) -> None:
+        for due, budget in self._workload.budgets(terms):
+            while len(self._answered) < due:
+                await asyncio.sleep(10 * _TICK_S)
+            await self._cast.amend(terms["campaign"], budget)
 
     async def disturb(self, group: asyncio.TaskGroup) -> None:
         while self._deck:
             due = (self.struck.total() + self._draw.random()) * self._share
-            while len(self.evidence.answers) < due or not (fault := self._next_fault()):
+            while len(self._answered) < due or not (fault := self._next_fault()):
                 await asyncio.sleep(_TICK_S)
             self._deck.remove(fault)
             self._busy.add(fault.target)
@@ -117,12 +121,6 @@ class _Run:
         await asyncio.sleep(draw.uniform(0.05, 0.3))  # Meanwhile the next share sets out.
         await asyncio.to_thread(fault.strike, draw)
         self._busy.remove(fault.target)
-
-    async def _play(self, visit: Visit, gateway: Gateway) -> None:
-        began = time.monotonic()
-        decision = await visit.play(gateway)
-        self.longest_wait_s = max(self.longest_wait_s, time.monotonic() - began)
-        self.evidence.answers.append(json.loads(decision.encode()))
 
 
 def _deck(kinds: list[Fault], count: int, draw: Random) -> list[Fault]:

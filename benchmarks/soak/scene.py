@@ -10,7 +10,8 @@ from random import Random
 from typing import NamedTuple
 from uuid import uuid4
 
-from benchmarks.soak.checker import Evidence, Json
+from benchmarks.soak.evidence import Evidence, Json, Span
+from benchmarks.soak.workload import DELIVER_WITHIN_S
 from streamauction.client import BrokerSettings
 from tests.support.relay import Relay
 from tests.support.service import Service
@@ -32,13 +33,15 @@ class Scene(ExitStack):
         self.flags = ["--broker", url, "--prefix", self.settings.prefix]
         self.relays = list(relays)
         self.services: list[Service] = []
+        self.outages: list[Span] = []
+        self.broker_losses: list[float] = []
         self._campaign_flags: list[str] = []
 
     def open(self, campaigns: list[Json]) -> None:
         raise NotImplementedError
 
     def collect(self, evidence: Evidence) -> None:
-        """Adds the decisions and the summaries, read with the broker's own client."""
+        """Adds the decisions, the awards and the summaries, read with the broker's own client."""
         raise NotImplementedError
 
     @property
@@ -48,6 +51,7 @@ class Scene(ExitStack):
     def faults(self) -> list[Fault]:
         return [
             Fault(self.instance_killed, "instance", 3),
+            Fault(self.down_past_deadlines, "instance", 1),
             Fault(self.instance_stopped, "instance", 1),
             Fault(self.instance_frozen, "instance", 1),
             Fault(self.connections_dropped, "network", 3),
@@ -67,6 +71,18 @@ class Scene(ExitStack):
             time.sleep(draw.uniform(0, 0.5))
             service.start(wait=False)
             time.sleep(draw.uniform(0.5, 1.5))
+
+    def down_past_deadlines(self, _draw: Random) -> None:
+        """Every instance is killed, and stays away until all open awards are overdue."""
+        self.check_services()
+        for service in self.services:
+            service.kill()
+        began = time.time()
+        time.sleep(DELIVER_WITHIN_S)
+        self.outages.append(Span(began, time.time()))
+        for service in self.services:
+            service.start(wait=False)
+        time.sleep(1)
 
     def instance_stopped(self, draw: Random) -> None:
         service = self._any_service(draw)
