@@ -96,6 +96,11 @@ class Shard(ABC):
         """Whether input can reach it just now. No award lapses while it cannot."""
         return True
 
+    @property
+    def quiet_s(self) -> float:
+        """How long ago the broker last showed that input can reach it."""
+        return 0.0
+
     @abstractmethod
     async def receive(self, count_max: int) -> Sequence[Inbound]:
         """Wait for messages, or for `wake`. The next `commit` handles them, unless `unfinished`."""

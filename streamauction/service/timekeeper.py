@@ -7,8 +7,9 @@ from streamauction.service.shard_state import ShardState
 
 # The wall clock may jump, so a far deadline is looked at again this often.
 _SLEEP_MAX_S = 5.0
-_STALL_MS = 15_000
-"""With a deadline ahead, a longer silence means that the process or its machine was stopped."""
+_LISTEN_AGAIN_S = 0.2
+_LATE_MS = 2000
+"""After an alarm so late, or a batch or a backlog so long, deliveries may be waiting for us."""
 
 
 class Timekeeper:
@@ -19,40 +20,60 @@ class Timekeeper:
         self._was_deaf = True
         self._catching_up = True
         self._alarm: asyncio.TimerHandle | None = None
-        self._looked_at_ms: int | None = None
+        self._alarm_ms: int | None = None
+        self._batch_began_ms: int | None = None
+        self._backlog_began_ms: int | None = None
 
     def pass_time(self, now_ms: int, behind: Container[Hashable]) -> None:
         """Before each batch. For campaigns that are `behind`, their waiting messages tell it."""
         shard, deadlines = self._shard, self._state.deadlines
-        has_stalled = self._looked_at_ms is not None and now_ms - self._looked_at_ms > _STALL_MS
-        self._looked_at_ms = now_ms
-        if has_stalled or not shard.hearing or shard.interruptions != self._interruptions:
-            self._was_deaf = self._catching_up = True
-            self._interruptions = shard.interruptions
+        self._batch_began_ms = now_ms
+        self._note_outages(now_ms)
+        heard_ms = now_ms - shard.quiet_s * 1000
+        for machine in deadlines.take_due(now_ms):
+            lapse_ms = machine.next_lapse_ms()
+            if lapse_ms is not None and lapse_ms <= now_ms and self._catching_up:
+                machine.interrupt(now_ms)  # Its delivery may still be on its way to us.
+            elif lapse_ms is not None and heard_ms < lapse_ms <= now_ms:
+                pass  # The link may have died without a sign.
+            elif machine.name not in behind:
+                machine.tick(now_ms)
+            deadlines.watch(machine)
+        if not shard.backlog:
+            self._catching_up, self._backlog_began_ms = self._was_deaf, None
+        elif self._backlog_began_ms is None:
+            self._backlog_began_ms = now_ms
+
+    def set_alarm(self, now_ms: int) -> None:
+        """After each batch."""
+        self.stop()
+        self._catching_up |= _is_long_past(self._batch_began_ms, now_ms)
+        if (deadline_ms := self._state.deadlines.next_ms) is not None:
+            delay_s = (deadline_ms - now_ms) / 1000
+            delay_s = min(delay_s, _SLEEP_MAX_S) if delay_s > 0 else _LISTEN_AGAIN_S
+            self._alarm = asyncio.get_running_loop().call_later(delay_s, self._shard.wake)
+            self._alarm_ms = now_ms + round(delay_s * 1000)
+
+    def stop(self) -> None:
+        self._alarm_ms = None
+        if self._alarm:
+            self._alarm.cancel()
+
+    def _note_outages(self, now_ms: int) -> None:
+        shard = self._shard
+        if not shard.hearing or shard.interruptions != self._interruptions:
+            self._was_deaf, self._interruptions = True, shard.interruptions
+        self._catching_up |= (
+            self._was_deaf
+            or _is_long_past(self._alarm_ms, now_ms)
+            or _is_long_past(self._backlog_began_ms, now_ms)
+        )
         if self._was_deaf and shard.hearing:
             self._was_deaf = False
             for machine in self._state.machines.values():
                 if machine.state.totals.open_awards:
                     machine.interrupt(now_ms)
-        for machine in deadlines.take_due(now_ms):
-            lapse_ms = machine.next_lapse_ms()
-            if self._catching_up and lapse_ms is not None and lapse_ms <= now_ms:
-                machine.interrupt(now_ms)  # Its delivery may still be on its way to us.
-            elif machine.name not in behind:
-                machine.tick(now_ms)
-            deadlines.watch(machine)
-        if not self._was_deaf and not shard.backlog:
-            self._catching_up = False
 
-    def set_alarm(self, now_ms: int) -> None:
-        """After each batch."""
-        self.stop()
-        if (deadline_ms := self._state.deadlines.next_ms) is not None:
-            delay_s = min((deadline_ms - now_ms) / 1000, _SLEEP_MAX_S)
-            self._alarm = asyncio.get_running_loop().call_later(delay_s, self._shard.wake)
-        else:
-            self._looked_at_ms = None
 
-    def stop(self) -> None:
-        if self._alarm:
-            self._alarm.cancel()
+def _is_long_past(moment_ms: int | None, now_ms: int) -> bool:
+    return moment_ms is not None and now_ms - moment_ms > _LATE_MS

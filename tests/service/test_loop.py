@@ -20,7 +20,7 @@ HOUR_MS = 3_600_000
 
 class MemoryShard(Shard):
     hearing = True
-    backlog = 0
+    backlog = quiet_s = commit_ms = 0
 
     def __init__(self, **terms):
         self.journal = Journal.scratch()
@@ -48,6 +48,7 @@ class MemoryShard(Shard):
 
     async def commit(self, batch):
         self.unfinished = batch.unfinished
+        self.now_ms += self.commit_ms
         self.journal.append(batch.events)
         self.journal.keep_snapshots(batch.snapshots)
         self._sent.put_nowait([(m.address, json.loads(m.body)) for m in batch.owed + batch.answers])
@@ -111,6 +112,31 @@ async def test_a_delivery_that_waited_while_the_process_was_stopped_is_paid():
         await shard.reasons(BID)
         shard.now_ms = HOUR_MS
         assert await shard.reasons(DELIVERY) == ["delivered"]
+
+
+async def test_an_award_lapses_only_once_the_broker_has_been_heard_after_its_deadline():
+    async with MemoryShard(deliver_within="2m") as shard:
+        await shard.reasons(BID)
+        shard.quiet_s = 0.5
+        assert await shard.reasons(after_ms=120_000) == []
+        shard.now_ms += 500
+        assert await shard.reasons() == ["not_delivered"]
+
+
+async def test_a_delivery_that_waited_for_a_slow_commit_is_paid():
+    async with MemoryShard(deliver_within="2m") as shard:
+        await shard.reasons(BID)
+        await shard.reasons(after_ms=115_000)
+        shard.commit_ms = 10_000
+        await shard.step()
+        assert await shard.reasons(DELIVERY) == ["delivered"]
+
+
+async def test_a_delivery_behind_the_backlog_of_an_overload_is_paid():
+    async with MemoryShard(deliver_within="2m") as shard:
+        await shard.reasons(BID)
+        shard.backlog = 1
+        assert await shard.reasons(DELIVERY, after_ms=600_000) == ["delivered"]
 
 
 async def test_a_delivery_for_a_sealed_bid_is_refused_and_does_not_wait_for_the_close():

@@ -1,5 +1,6 @@
 """A shard's input: arrivals and commands, in the order in which they came."""
 
+import time
 from collections import deque
 from contextlib import suppress
 from typing import Self
@@ -68,6 +69,10 @@ class Inbox:
     def hearing(self) -> bool:
         """False from a failed fetch until a good one, and while a partition is silent or held."""
         return not any(cursor.deafness for cursor in self._reader.cursors)
+
+    @property
+    def quiet_s(self) -> float:
+        return time.monotonic() - self._arrivals.heard_at
 
     @property
     def interruptions(self) -> int:

@@ -42,6 +42,8 @@ class Cursor:
     """Why the last fetch failed."""
     asked_at: float | None = None
     """Since when we have asked in vain for all that there is."""
+    heard_at: float = field(default_factory=time.monotonic)
+    """When a fetch last brought news, or showed that there is none."""
     beyond_end_at: float | None = None
 
     @property
@@ -164,7 +166,7 @@ class Reader:
             records, position = committed_records(fetched or b"", aborted or (), cursor.position)
             was_deaf = bool(cursor.deafness)
             if position > cursor.position or position == written:
-                cursor.asked_at = None
+                cursor.asked_at, cursor.heard_at = None, time.monotonic()
             cursor.records.extend(records)
             cursor.position, cursor.end = position, end
             cursor.trouble = cursor.beyond_end_at = None

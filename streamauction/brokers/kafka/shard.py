@@ -93,6 +93,10 @@ class KafkaShard(Shard):
     def hearing(self) -> bool:
         return self._inbox.hearing
 
+    @property
+    def quiet_s(self) -> float:
+        return self._inbox.quiet_s
+
     async def recall(self, keys: Sequence[BidKey]) -> dict[BidKey, BidEvent]:
         fetches = self._stored.records.fetches
         found = await self._stored.bids.recall(keys)

@@ -57,6 +57,10 @@ class AiomqttLink(Link):
     def responsive(self) -> bool:
         return self._keepalive.responsive and not self.lost.is_set()
 
+    @property
+    def quiet_s(self) -> float:
+        return self._keepalive.quiet_s
+
     async def open(self) -> bool:
         """False says that the broker hung up without an answer. Raises `aiomqtt.MqttError`."""
         entering = asyncio.ensure_future(self._client.__aenter__())

@@ -25,8 +25,12 @@ class KeepAlive:
         self._timer: asyncio.TimerHandle | None = None
 
     @property
+    def quiet_s(self) -> float:
+        return self._loop.time() - self._heard_at if self.listening else 0.0
+
+    @property
     def responsive(self) -> bool:
-        return not self.listening or self._loop.time() - self._heard_at < _RESPONSIVE_S
+        return self.quiet_s < _RESPONSIVE_S
 
     def start(self, every_s: float) -> None:
         self._timer = self._loop.call_later(_TICK_S, self._tick, every_s)

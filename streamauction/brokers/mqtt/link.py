@@ -61,6 +61,11 @@ class Link(ABC):
         return not self.lost.is_set()
 
     @property
+    def quiet_s(self) -> float:
+        """How long ago the broker was last heard."""
+        return 0.0
+
+    @property
     def cause_of_loss(self) -> str:
         return self.farewell.cause if self.farewell else "the connection was lost"
 

@@ -60,6 +60,10 @@ class MqttShard(Shard):
         return self._subscribed and self._input is not None and self._input.responsive
 
     @property
+    def quiet_s(self) -> float:
+        return self._input.quiet_s if self._input else 0.0
+
+    @property
     def answering(self) -> bool:
         """Whether a bid that is sent now would be heard, decided and answered."""
         since = self._busy_since
