@@ -29,7 +29,7 @@ def export_cells(control: Control, name: str) -> None:
         status, cells = _values_alone(control, name)
     else:
         cells = chain(_properties(page), _later_pages(control, status, len(page.cell)))
-    write, separator = json_output(), b"\n"
+    write, separator = json_output(sys.stdout.buffer), b"\n"
     head = {"type": "FeatureCollection", "campaign": name, "currency": status.currency}
     head["paid_on"] = "promise" if status.deliver_within is None else "delivery"
     write(to_json(head)[:-1] + b',"features":[')

@@ -1,6 +1,7 @@
 import json
 import subprocess
 
+from tests.support.commands import invoke
 from tests.support.service import COMMAND, cli, json_lines, wait_until
 from tests.support.shared import ROOT, shared_path
 
@@ -44,3 +45,23 @@ def test_a_recording_and_the_books_agree_with_what_was_fed(rig, tmp_path):
     assert [(r["id"], r["payment"]) for r in booked] == [(d["id"], d["payment"]) for d in decisions]
     winner = next(decision for decision in decisions if decision["accepted"])
     assert f"is paid {winner['payment']} EUR" in rig.books("explain", "city", winner["user"]).stdout
+
+
+def test_the_exported_trace_reproduces_a_campaign_whose_deliveries_race_their_deadlines(
+    rig, tmp_path
+):
+    city = ["city", "--arrivals", 300, "--cells", 300, "--undelivered", 0.2, "--incomplete", 0.3]
+    invoke("generate", *city, "--deliver-within", "2h", "--out", tmp_path)
+    terms = json.loads((tmp_path / "campaign.json").read_text())
+    name, fed = terms["campaign"], (tmp_path / "arrivals.jsonl").read_text()
+    terms |= {"campaign": "racing", "mechanism": "online-smart", "deliver_within": "0.1s"}
+    terms |= {"observe": 30, "opens_at": None, "closes_at": None}
+    (tmp_path / "campaign.json").write_text(json.dumps(terms))
+    rig.cli("campaign", "open", tmp_path / "campaign.json")
+    live = rig.feed("-", input=fed.replace(f'"{name}"', '"racing"')).stdout
+
+    rig.books("ledger", "racing", "--format", "trace", "--out", tmp_path / "trace.jsonl")
+    offline = invoke("replay", tmp_path / "trace.jsonl", "--strict").stdout
+    assert sorted(offline.splitlines()) == sorted(live.splitlines())
+    assert "not_delivered" in live
+    assert "all 300 decisions confirmed" in rig.books("verify", "racing").stdout

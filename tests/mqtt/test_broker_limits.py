@@ -13,7 +13,7 @@ from tests.mqtt.strict import NOT_AUTHORIZED, QUOTA_EXCEEDED, StrictRelay
 from tests.support.mosquitto import ROOMY, Mosquitto
 from tests.support.relay import Relay
 from tests.support.rig import Rig, arrival
-from tests.support.service import Service, wait_until
+from tests.support.service import Service, cli, json_lines, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -145,6 +145,17 @@ async def test_a_denied_arrival_fails_alone(strict):
         submitted = [gateway.submit(bid(name, user)) for user in ("ann", "bob", "eve", "cy")]
         *_, eve, cy = await asyncio.gather(*submitted, return_exceptions=True)
     assert "Not authorized" in str(eve) and cy.seq == 3
+
+
+async def test_replay_names_a_denied_line_goes_on_and_fails_at_the_end(strict):
+    rig, relay, settings = strict
+    name = await rig.open()
+    relay.refuse = lambda packet: b'"eve"' in packet and NOT_AUTHORIZED
+    trace = b"\n".join(bid(name, user).encode() for user in ("ann", "eve", "cy")).decode()
+    command = ["replay", "-", "--to", settings.url, "--prefix", settings.prefix]
+    fed = await asyncio.to_thread(cli, *command, input=trace, status=1)
+    assert [decision["user"] for decision in json_lines(fed.stdout)] == ["ann", "cy"]
+    assert "line 2: " in fed.stderr and "Not authorized" in fed.stderr
 
 
 async def test_a_throttled_gateway_backs_off_and_loses_nothing(strict):
