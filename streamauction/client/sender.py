@@ -85,7 +85,8 @@ class RetryingSender:
         if isinstance(message, Quote):
             subject = Subject(message.campaign, None, message.request)
         else:
-            subject = Subject(message.campaign, message.user, message.offer)
+            # The refusal of an unreadable offer has none.
+            subject = Subject(message.campaign, message.user, message.offer or None)
         if len(payload) > MESSAGE_BYTES_MAX:
             raise _too_large(f"the message is over {MESSAGE_BYTES_MAX:,} bytes", subject)
         async with self._turn:

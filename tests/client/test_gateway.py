@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from streamauction import Arrival, Delivery, StreamAuctionError
+from streamauction import Arrival, Delivery, RefusedError, StreamAuctionError
 from streamauction.client import Gateway
 from tests.client.scripted import ScriptedBroker, decision
 
@@ -66,3 +66,14 @@ async def test_the_list_holds_each_open_campaigns_latest_announcement():
     broker.announced = [other, ANNOUNCEMENT, "junk", other | {"open": False}]
     async with gateway_on(broker) as gateway:
         assert [each.campaign for each in await gateway.campaigns()] == ["c"]
+
+
+@pytest.mark.parametrize("offer", ["x" * 300, " ", 1.5])
+async def test_the_refusal_of_an_unreadable_offer_is_heard_though_it_cannot_repeat_it(offer):
+    broker, error = ScriptedBroker(), {"type": "error", "code": "malformed", "message": "offer"}
+    broker.announced = [ANNOUNCEMENT | {"offers": True}]
+    async with gateway_on(broker, timeout_s=5) as gateway:
+        await gateway.campaigns()
+        with pytest.raises(RefusedError, match="offer"):
+            refusal = error | {"campaign": "c", "user": "ann"}
+            await answered(broker, gateway.bid(bid(offer=offer)), refusal)
