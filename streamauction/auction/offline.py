@@ -16,7 +16,7 @@ from streamauction.errors import RefusedError
 from streamauction.messages.arrival import Arrival, Delivery, Quote
 from streamauction.messages.campaign import Campaign
 from streamauction.messages.limits import SEALED_BIDS_MAX
-from streamauction.messages.moments import to_ms
+from streamauction.messages.moments import FIRST_MS, LAST_MS, to_ms
 from streamauction.messages.replies import Price
 from streamauction.messages.steps import Step, TraceLine
 
@@ -37,6 +37,8 @@ class OfflineRun:
         self.machine = Machine(self.state, self._keep)
         self._now_ms: int | None = None
         self._holding = False
+        self._last_ms = LAST_MS - (self.state.outline.deliver_within_ms or 0)
+        """Later, an award's deadline could not be written."""
 
     def feed(self, line: TraceLine) -> list[Event]:
         """A repeat causes nothing, and neither does a quote."""
@@ -93,7 +95,10 @@ class OfflineRun:
 
     def _clock(self, time: datetime | None) -> int:
         if time is not None:
-            now_ms = self._now_ms = to_ms(time)
+            now_ms = to_ms(time)
+            if not FIRST_MS <= now_ms <= self._last_ms:
+                now_ms = FIRST_MS if now_ms < FIRST_MS else self._last_ms
+            self._now_ms = now_ms
         else:
             now_ms = max(self._now_ms or 0, self.state.outline.opens_ms or 0)
         return now_ms if self.state.number else self._open(now_ms)

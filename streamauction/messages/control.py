@@ -2,19 +2,20 @@
 
 from datetime import datetime
 from decimal import Decimal
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from streamauction.messages.campaign import Amendment, Campaign, Limits
 from streamauction.messages.durations import Duration
 from streamauction.messages.limits import CAMPAIGN_TASKS_MAX
-from streamauction.messages.money import Amount
+from streamauction.messages.money import Amount, Total
 from streamauction.messages.names import Name
 from streamauction.messages.optional import if_set
 from streamauction.messages.replies import ErrorReply, Reply
 
 CELLS_A_PAGE = 5000
+_ACTION_OF_FIELD = {"changes": "amend", "user": "void", "offer": "void", "start": "cells"}
 
 
 class Command(BaseModel):
@@ -42,6 +43,14 @@ class Command(BaseModel):
             return self.terms.campaign if self.terms else None
         return None if self.action == "list" else self.campaign
 
+    @model_validator(mode="before")
+    @classmethod
+    def _ignores_other_actions_fields(cls, fields: Any) -> Any:
+        if not isinstance(fields, dict):
+            return fields
+        action = fields.get("action")
+        return {k: v for k, v in fields.items() if _ACTION_OF_FIELD.get(k, action) == action}
+
     @model_validator(mode="after")
     def _names_its_target(self) -> Self:
         if self.action != "list" and self.target is None:
@@ -65,7 +74,7 @@ class CampaignStatus(Reply):
     last_seq: int
     undecided: int = Field(description="Bids that are stored and wait for their decision.")
     winners: int
-    spend: Amount
+    spend: Total
     budget: Amount | None
     utility: Decimal
     tasks: int
@@ -76,8 +85,8 @@ class CampaignStatus(Reply):
     closed_at: datetime | None
     deliver_within: Duration | None = if_set()
     open_awards: int | None = if_set("Awards that wait for their delivery.")
-    reserved: Amount | None = if_set("What the open awards would pay. `spend` leaves it out.")
-    lapsed: Amount | None = if_set("What was awarded and then not paid.")
+    reserved: Total | None = if_set("What the open awards would pay. `spend` leaves it out.")
+    lapsed: Total | None = if_set("What was awarded and then not paid.")
     refill: Duration | None = if_set()
     budget_per_day: Amount | None = if_set()
     limits: Limits | None = if_set()

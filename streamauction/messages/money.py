@@ -5,7 +5,7 @@ from decimal import ROUND_CEILING, Context, Decimal, InvalidOperation
 from difflib import get_close_matches
 from typing import Annotated
 
-from pydantic import PlainSerializer, PlainValidator, ValidationInfo, WithJsonSchema
+from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, WithJsonSchema
 
 from streamauction.messages.limits import AMOUNT_MINOR_MAX, DECIMALS_MAX
 
@@ -13,6 +13,8 @@ _UNSIGNED = r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 _is_decimal = re.compile(f"[+-]?{_UNSIGNED}").fullmatch
 _is_plain = re.compile(r"[0-9]{1,15}(\.[0-9]{1,15})?").fullmatch
 _TEXT_LENGTH_MAX = 1000
+# Finer amounts are rounded up, or `1e-999999999` would be written as a gigabyte of zeros.
+_FINEST = Decimal("1e-900")
 # Ours, so that a host program's decimal context cannot change a payment.
 _CONTEXT = Context(prec=40, rounding=ROUND_CEILING)
 _MINOR_UNITS = [Decimal(f"1e-{decimals}") for decimals in range(DECIMALS_MAX + 1)]
@@ -37,6 +39,8 @@ def read_amount(value: object) -> Decimal:
         raise ValueError("must not be negative")
     if amount > AMOUNT_MINOR_MAX:
         raise ValueError("is larger than 10^15 minor units")
+    if int(amount.as_tuple().exponent) < _FINEST.adjusted():
+        return Context(prec=_TEXT_LENGTH_MAX, rounding=ROUND_CEILING).quantize(amount, _FINEST)
     return amount
 
 
@@ -49,10 +53,15 @@ def _validate(value: object, info: ValidationInfo) -> Decimal:
     return read_amount(value)
 
 
+_AS_TEXT = PlainSerializer(lambda amount: f"{amount:f}", return_type=str, when_used="json")
+
+Total = Annotated[Decimal, Field(ge=0), _AS_TEXT]
+"""A sum of amounts. It has no limit, as a task that refills or reopens is awarded again."""
+
 Amount = Annotated[
     Decimal,
     PlainValidator(_validate),
-    PlainSerializer(lambda amount: f"{amount:f}", return_type=str, when_used="json"),
+    _AS_TEXT,
     WithJsonSchema(
         {
             "anyOf": [

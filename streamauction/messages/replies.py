@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from streamauction.errors import RefusedError
 from streamauction.messages.arrival import Delivery, GatewayMessage, Quote
 from streamauction.messages.durations import Duration
-from streamauction.messages.money import Amount
+from streamauction.messages.money import Amount, Total
 from streamauction.messages.optional import if_set
 
 
@@ -132,7 +132,7 @@ class Summary(Reply):
     campaign: str
     last_seq: int
     winners: int
-    total_owed: Amount
+    total_owed: Total
     currency: str
     closed_at: datetime
 

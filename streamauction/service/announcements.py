@@ -1,6 +1,5 @@
 """What gateways are told of a campaign."""
 
-from streamauction.auction.phases import Phase
 from streamauction.auction.state import CampaignState
 from streamauction.auction.totals import length_of
 from streamauction.brokers.interface import Outbound
@@ -12,7 +11,9 @@ from streamauction.messages.streams import Stream
 
 def announcement_of(state: CampaignState) -> Outbound:
     outline, mechanism = state.outline, MECHANISMS[state.outline.mechanism]
-    bidding = None if state.phase is Phase.DELIVERING else state.bidding
+    bidding = state.bidding
+    if bidding and bidding.closing and outline.deliver_within_ms:
+        bidding = None  # It takes no more bids, though its last award may end only in days.
     announcement = Announcement(
         campaign=outline.campaign,
         open=bidding is not None,

@@ -83,7 +83,7 @@ class ShardState:
 
     async def recall(self, keys: Sequence[BidKey]) -> None:
         """Find out, all at once, which of these bids came in an earlier batch."""
-        self._recalled = await self.shard.recall(keys) if keys else {}
+        self._recalled = await self.shard.recall(list(dict.fromkeys(keys))) if keys else {}
 
     def latest_of(self, key: BidKey) -> BidEvent | None:
         """What has last happened to a bid, of those that were last recalled."""
@@ -152,7 +152,8 @@ class ShardState:
             batch.snapshots[event.campaign] = None
             self._to_announce[event.campaign] = None
         elif isinstance(event, Opened | Amended | Paused | Resumed) or (
-            isinstance(event, Closing) and self.machines[event.campaign].state.totals.open_awards
+            isinstance(event, Closing)
+            and self.machines[event.campaign].state.outline.deliver_within_ms
         ):
             self._to_announce[event.campaign] = None
 

@@ -22,6 +22,8 @@ INPUTS = [
     ("campaign", Campaign, TERMS),
     ("command", Command, {"action": "open", "terms": TERMS}),
     ("command", Command, {"action": "close", "campaign": "c"}),
+    ("command", Command, {"action": "void", "campaign": "c", "user": "u"}),
+    ("command", Command, {"action": "amend", "campaign": "c", "changes": {}}),
     ("resend", Resend, {}),
 ]
 VALUES = [
@@ -36,6 +38,12 @@ VALUES = [
 UNCHECKED = {"time", "opens_at", "observe_until", "closes_at"}
 # The service takes anything in these, as some campaigns ignore them.
 IGNORABLE = {"offer", "currency", "gateway"}
+OF_OTHER_ACTIONS = {
+    "open": {"changes", "user", "offer", "start"},
+    "close": {"changes", "user", "offer", "start"},
+    "void": {"changes", "start"},
+    "amend": {"user", "offer", "start"},
+}
 
 
 def is_taken(model, message):
@@ -51,6 +59,8 @@ def test_a_schema_and_the_service_agree_on_each_change_to_a_message(name, model,
     fields = sorted({*model.model_fields, "unknown"} - UNCHECKED)
     if name in ("arrival", "delivery", "quote"):
         fields = [field for field in fields if field not in IGNORABLE]
+    if name == "command":
+        fields = [field for field in fields if field not in OF_OTHER_ACTIONS[base["action"]]]
     messages = [base | {field: value} for field in fields for value in VALUES]
     messages += [
         {key: base[key] for key in base.keys() - {left_out}}
