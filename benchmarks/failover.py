@@ -2,9 +2,10 @@
 
 import asyncio
 import signal
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
@@ -73,10 +74,16 @@ def _kill_node(cluster: KafkaCluster, undo: ExitStack) -> None:
 
 
 CLUSTER_FAULTS: dict[str, ClusterFault] = {
-    "every leader moves": lambda cluster, _: cluster.move_leaders(list(cluster.partitions()), 1),
-    "every connection goes half-open": lambda c, _: [r.silence() for r in c.relays.values()],
-    "the leading node is frozen": lambda c, undo: undo.enter_context(c.nodes[_VICTIM].frozen()),
-    "the leading node is killed": _kill_node,
+    "Every leader moves": lambda cluster, _: cluster.move_leaders(list(cluster.partitions()), 1),
+    "Every connection goes half-open": lambda c, _: [r.silence() for r in c.relays.values()],
+    "The leading node is frozen": lambda c, undo: undo.enter_context(c.nodes[_VICTIM].frozen()),
+    "The leading node is killed": _kill_node,
+}
+
+INSTANCE_FAULTS = {
+    "An instance gets SIGTERM, and a second takes over": (signal.SIGTERM, 2),
+    "An instance gets SIGKILL, and a second takes over": (signal.SIGKILL, 2),
+    "The only instance gets SIGKILL, and is started again": (signal.SIGKILL, 1),
 }
 
 
@@ -110,47 +117,40 @@ def _is_ready(service: Service) -> bool:
     return service.get("readyz")[0] == 200
 
 
-async def measure_instances(runs: int, history: int) -> None:
-    cases = {
-        "SIGKILL, a second instance takes over": (signal.SIGKILL, 2),
-        "SIGTERM, a second instance takes over": (signal.SIGTERM, 2),
-        "SIGKILL, started again on the same folder": (signal.SIGKILL, 1),
-    }
+async def measure_history(runs: int, history: int) -> None:
     with stage_on("kafka") as stage:
         small_s, small_mb = await takeover(stage, history // 100, runs)
         large_s, large_mb = await takeover(stage, history, runs)
-        what = f"takeover behind {history:,} closed arrivals"
-        tell(what, large_s, small_s, "s", f"{history // 100:,}")
-        tell(f"{what}, journal read", large_mb, small_mb, "MB", f"{history // 100:,}")
-        for name, case in cases.items():
-            waits = [await longest_wait_s(stage, *case) for _ in range(runs)]
-            _tell_waits(name, waits)
+    what = f"takeover behind {history:,} closed arrivals"
+    tell(what, large_s, small_s, "s", f"{history // 100:,}")
+    tell(f"{what}, journal read", large_mb, small_mb, "MB", f"{history // 100:,}")
 
 
-async def measure_cluster(runs: int) -> None:
-    with TemporaryDirectory() as folder, KafkaCluster(folder, _KAFKA_DEFAULTS) as cluster:
-        cluster.start()
-        for name, fault in CLUSTER_FAULTS.items():
-            waits = [
-                await longest_wait_on_cluster_s(cluster, Path(folder), fault) for _ in range(runs)
-            ]
-            _tell_waits(name, waits)
+async def measure_faults(runs: int) -> None:
+    with TemporaryDirectory() as name, KafkaCluster(name, _KAFKA_DEFAULTS) as cluster:
+        stage = Stage(cluster.start().url, Path(name))
+        print("| Fault | The longest wait of a bid |\n|---|--:|")
+        for fault, case in INSTANCE_FAULTS.items():
+            await _tell_wait(fault, partial(longest_wait_s, stage, *case), runs)
+        for fault, strike in CLUSTER_FAULTS.items():
+            measure = partial(longest_wait_on_cluster_s, cluster, stage.folder, strike)
+            await _tell_wait(fault, measure, runs)
 
 
-def _tell_waits(fault: str, waits: list[float]) -> None:
-    figures = f"median {median(waits):.2f} s, worst {max(waits):.2f} s"
-    print(f"longest wait of a bid after {fault}: {figures}", flush=True)
+async def _tell_wait(fault: str, measure: Callable[[], Awaitable[float]], runs: int) -> None:
+    print(f"| {fault} | {median([await measure() for _ in range(runs)]):.1f} s |", flush=True)
 
 
 @click.command()
-@click.option("--runs", type=click.IntRange(min=1), default=3, help="Report the median of these.")
-@click.option("--history", type=click.IntRange(min=2000), default=300_000, help="Closed arrivals.")
-@click.option("--only", type=click.Choice(["instances", "cluster"]), help="Which faults to make.")
-def main(runs: int, history: int, only: str | None) -> None:
-    if only != "cluster":
-        asyncio.run(measure_instances(runs, history))
-    if only != "instances":
-        asyncio.run(measure_cluster(runs))
+@click.option("--runs", type=click.IntRange(min=1), default=1, help="Report the median of these.")
+@click.option(
+    "--history",
+    type=click.IntRange(min=2000),
+    help="Instead, time a takeover behind so many closed arrivals.",
+)
+def main(runs: int, history: int | None) -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Or the nodes would run on.
+    asyncio.run(measure_history(runs, history) if history else measure_faults(runs))
 
 
 if __name__ == "__main__":
