@@ -1,5 +1,6 @@
 """The one account of a campaign's money, of what that money bought, and of its limits."""
 
+from collections import Counter
 from typing import Any
 
 from msgspec import Struct
@@ -39,6 +40,9 @@ class Account:
         self.totals = totals
         self.timeline = Timeline()
         self.usage = Usage()
+        self.tasks_awaited = 0
+        """In all open awards, whose memory grows with it."""
+        self.tasks_awaited_from = Counter[str]()
         self.bought: Purchases
         if outline.refill_ms is not None and isinstance(valuation, Sums):
             self.bought = Refilling(valuation.values, outline.refill_ms)
@@ -110,11 +114,13 @@ class Account:
         self.bought.reserve(award.bid.tasks, award.time_ms)
         self.usage.commit(award.bid, award.reserved, award.time_ms)
         self.usage.open_award(award.bid, award.worth)
+        self.count_awaited(award.bid, 1)
         self.totals.open_awards += 1
         self.totals.reserved += award.reserved
 
     def end_award(self, award: Awarded, end: AwardEnd, missed: Tasks) -> None:
         unpaid = award.reserved - (end.payment or 0)
+        self.count_awaited(award.bid, -1)
         self.totals.open_awards -= 1
         self.totals.reserved -= award.reserved
         self.totals.lapsed += unpaid
@@ -122,6 +128,12 @@ class Account:
         missed_worth = 0 if isinstance(end, Voided) else _missed_worth(award, missed)
         self.usage.end_award(award.bid, award.worth, missed_worth, end.time_ms)
         self._pay(end.payment, without(award.bid.tasks, missed), missed, award.time_ms)
+
+    def count_awaited(self, bid: TakenBid, sign: int) -> None:
+        self.tasks_awaited += sign * len(bid.tasks)
+        self.tasks_awaited_from[bid.gateway] += sign * len(bid.tasks)
+        if not self.tasks_awaited_from[bid.gateway]:
+            del self.tasks_awaited_from[bid.gateway]
 
     def snapshot(self) -> AccountState:
         return AccountState(self.timeline, self.usage, self.bought.snapshot())

@@ -5,7 +5,7 @@ from streamauction.auction.bids import TakenBid
 from streamauction.auction.outline import Outline
 from streamauction.errors import RefusedError
 from streamauction.messages.arrival import Arrival, Delivery
-from streamauction.messages.limits import GATEWAYS_COUNTED_MAX, OPEN_AWARDS_MAX
+from streamauction.messages.limits import AWAITED_TASKS_MAX, GATEWAYS_COUNTED_MAX, OPEN_AWARDS_MAX
 from streamauction.messages.money import format_minor
 from streamauction.messages.names import NAME_RULE, UNREADABLE
 
@@ -74,6 +74,10 @@ def no_room_for_award(account: Account, bid: TakenBid, time_ms: int) -> RefusedE
     outline, usage, limits = account.outline, account.usage, account.outline.limits
     if account.totals.open_awards >= OPEN_AWARDS_MAX:
         return RefusedError("too_large", f"{OPEN_AWARDS_MAX:,} awards wait for their deliveries")
+    # A gateway may hold no more than it leaves free, so that one alone cannot shut the others out.
+    own = account.tasks_awaited_from.get(bid.gateway, 0)
+    if own + len(bid.tasks) > AWAITED_TASKS_MAX - account.tasks_awaited:
+        return RefusedError("too_large", f"{own:,} tasks wait for this gateway's deliveries")
     if limits is None or outline.deliver_within_ms is None:
         return None
     count = usage.awards_by_user.get(bid.user, 0)

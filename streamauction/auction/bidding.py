@@ -140,7 +140,9 @@ class Bidding:
         self.account.resume(state.account)
         self.rule.resume(state.rule)
         self.history = state.history
-        self.awards.update((award.bid.key(award.campaign), award) for award in state.awards)
+        for award in state.awards:
+            self.awards[award.bid.key(award.campaign)] = award
+            self.account.count_awaited(award.bid, 1)
         self.awards.grace_ends_ms = state.grace_ends_ms
         for held in state.held:
             self._hold(held)

@@ -18,6 +18,7 @@ from pydantic import (
     model_serializer,
     model_validator,
 )
+from pydantic_core import to_json
 
 from streamauction.mechanisms.registry import DEFAULT_MECHANISM, MECHANISMS
 from streamauction.messages import limits as stated
@@ -62,7 +63,7 @@ class TaskGroup(BaseModel):
     cap: Amount
 
 
-Names = Annotated[list[Name], Field(max_length=stated.LISTED_NAMES_MAX, fail_fast=True)]
+Names = Annotated[list[Name], Field(fail_fast=True)]
 
 
 class Limits(BaseModel):
@@ -81,6 +82,12 @@ class Limits(BaseModel):
     held_per_gateway: Amount | None = if_set("The worth in a gateway's undelivered awards.")
     paid_per_user: Amount | None = if_set("In a UTC day.")
     paid_per_gateway: Amount | None = if_set("In a UTC day.")
+
+    @model_validator(mode="after")
+    def _is_small_enough(self) -> Self:
+        if len(to_json([self.gateways, self.blocked_users])) > stated.LIMITS_BYTES_MAX:
+            raise ValueError(f"the lists of names take over {stated.LIMITS_BYTES_MAX:,} bytes")
+        return self
 
     def amounts(self) -> dict[str, Decimal]:
         return {name: value for name, value in self if isinstance(value, Decimal)}

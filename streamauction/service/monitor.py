@@ -190,7 +190,7 @@ def _tell_change(event: Event) -> None:
 
 
 def _amendable(outline: Outline) -> dict[str, object]:
-    """A list may hold 100,000 names, so only its length is told."""
+    """A list may hold thousands of names, so only its length is told."""
     terms = outline.amendable_terms()
     limits = terms["limits"].model_dump(mode="json", exclude_none=True) if terms["limits"] else {}
     return {

@@ -7,12 +7,17 @@ from decimal import Decimal
 import pytest
 
 from streamauction import Auction, Campaign
+from streamauction.auction import admission
 from streamauction.auction.state import CampaignState
 from streamauction.books.verification import verify
+from streamauction.brokers.kafka.catalogue import Catalogue
+from streamauction.brokers.kafka.topics import Topics
 from streamauction.journal import store
 from streamauction.mechanisms.online_smart import OnlineSmart
+from streamauction.messages.limits import LIMITS_BYTES_MAX
 from streamauction.messages.money import to_minor
 from streamauction.messages.parsing import parse_gateway_message
+from streamauction.service import snapshots
 from tests.service.test_loop import BID, DELIVERY, TERMS, MemoryShard
 
 
@@ -84,3 +89,37 @@ async def test_a_close_is_announced_while_held_bids_may_still_become_awards(monk
         replies = await shard.command(action="close")
         may_go_on.set()
     assert [reply["open"] for _, reply in replies if "open" in reply] == [False]
+
+
+async def test_open_awards_are_bounded_and_one_gateway_cannot_use_up_the_room(monkeypatch):
+    monkeypatch.setattr(admission, "AWAITED_TASKS_MAX", 8)
+    monkeypatch.setattr(snapshots, "EVENTS_BETWEEN_MIN", 1)
+    shard = MemoryShard(tasks={"a": 10, "b": 10}, refill="1s", deliver_within="1h")
+
+    async def answer(offer, sender):
+        shard.now_ms += 1000
+        ((_, reply),) = await shard.step(BID | {"offer": offer, "tasks": ["a", "b"]}, sender=sender)
+        return reply.get("code", reply["type"])
+
+    async with shard:
+        assert [await answer(offer, "north") for offer in "xyz"] == ["award", "award", "too_large"]
+        await shard.command(action="pause")
+        await shard.command(action="resume")
+    async with shard:
+        assert await answer("z", "north") == "too_large"
+        await shard.step(DELIVERY | {"offer": "x"})
+        assert [await answer("z", "north"), await answer("w", "south")] == ["award", "award"]
+    assert verify(shard.journal, "c").open_awards == 3
+
+
+async def test_the_longest_lists_of_names_fit_into_one_kafka_record_at_the_close():
+    names = ['"' * 240 + f"{number:04}" for number in range(LIMITS_BYTES_MAX // 487 + 1)]
+    async with MemoryShard(limits={"blocked_users": names[1:]}) as shard:
+        with pytest.raises(ValueError, match="200,000 bytes"):
+            Campaign(**TERMS, limits={"gateways": names})
+        await shard.command(action="close")
+    catalogue = Catalogue(Topics("prefix"), 0)
+    catalogue.mark(1, settled=True)
+    catalogue.note(list(shard.journal.events("c")), range(1))
+    (drafts,) = catalogue.take_changes().values()
+    assert max(len(value) for _, value, _ in drafts) < 1_000_000
