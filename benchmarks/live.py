@@ -18,8 +18,8 @@ from benchmarks.stage import Contender, Stage, baseline, ours, stage_on
 from streamauction.brokers.interface import Inbound
 
 _STEADY_RATE = 200
-# The flood brings about as many bids in this time as the generated city has in six hours.
-_REFILL = timedelta(milliseconds=100)
+# With these, about as large a share of the flood wins as in a generated city's ordinary days.
+_STANDING_TASKS, _REFILL = 6000, timedelta(milliseconds=200)
 
 
 @dataclass
@@ -49,7 +49,9 @@ class _Flood:
 
 async def mqtt(plan: Plan) -> None:
     smart, few = Load("smart", plan.sized(30_000)), Load("few", plan.sized(10_000))
-    standing = replace(smart, name="tariff", mechanisms=("tariff",), refill=_REFILL)
+    standing = replace(
+        smart, name="tariff", mechanisms=("tariff",), tasks=_STANDING_TASKS, refill=_REFILL
+    )
     async with AsyncExitStack() as stack:
         stage, enter = stack.enter_context(stage_on("mqtt")), stack.enter_async_context
         source = stack.enter_context(first_release())

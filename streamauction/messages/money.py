@@ -11,7 +11,7 @@ from streamauction.messages.limits import AMOUNT_MINOR_MAX, DECIMALS_MAX
 
 _UNSIGNED = r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 _is_decimal = re.compile(f"[+-]?{_UNSIGNED}").fullmatch
-_is_plain = re.compile(r"[0-9]{1,15}(\.[0-9]{1,15})?").fullmatch
+is_plain_amount = re.compile(r"[0-9]{1,15}(\.[0-9]{1,15})?").fullmatch
 _TEXT_LENGTH_MAX = 1000
 # Finer amounts are rounded up, or `1e-999999999` would be written as a gigabyte of zeros.
 _FINEST = Decimal("1e-900")
@@ -45,7 +45,7 @@ def read_amount(value: object) -> Decimal:
 
 
 def _validate(value: object, info: ValidationInfo) -> Decimal:
-    if type(value) is str and _is_plain(value):
+    if type(value) is str and is_plain_amount(value):
         return Decimal(value)
     if isinstance(value, float) and info.mode == "json":
         # Pydantic's parser has already rounded it. `parsing` then reads the message again, exactly.

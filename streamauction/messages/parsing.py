@@ -15,6 +15,7 @@ from streamauction.messages.bulk import read_json
 from streamauction.messages.campaign import Amendment, Campaign, Limits
 from streamauction.messages.limits import MESSAGE_BYTES_MAX
 from streamauction.messages.names import Name
+from streamauction.messages.plain_bids import read_plain_bid
 from streamauction.messages.steps import STEP_TYPES, Step, TraceLine
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -60,6 +61,8 @@ def _parse_quickly(payload: bytes) -> Arrival | Delivery | None:
     """The usual messages. The slow path reads fractional numbers exactly, and words refusals."""
     if len(payload) > MESSAGE_BYTES_MAX:
         return None
+    if plain := read_plain_bid(payload):
+        return plain
     try:
         if b'"delivery"' in payload:
             delivery: Delivery = _validate_delivery(payload)
