@@ -29,6 +29,8 @@ class Inbound(NamedTuple):
     payload: bytes
     token: Any = None
     """The broker's own handle, by which the message is acknowledged."""
+    is_reread: bool = False
+    """It lay behind unfinished input at a crash, and may well have had its answer."""
 
 
 class Outbound(NamedTuple):

@@ -52,7 +52,8 @@ class GatewayInput:
     ) -> None:
         state, name, sender = self._state, message.campaign, inbound.sender
         if name not in state.machines and not state.shard.owns(name):
-            state.batch.forwards.append((name, inbound))
+            if not inbound.is_reread:  # These never wait, so it has been passed on.
+                state.batch.forwards.append((name, inbound))
             return
         machine = state.machine_of(name)
         if isinstance(message, Quote):
@@ -61,11 +62,12 @@ class GatewayInput:
         elif key is None:
             raise RefusedError("expired", "the campaign closed too long ago to answer")
         elif isinstance(message, Delivery):
-            self._deliver(machine, message, key, sender, now_ms)
+            if not (inbound.is_reread and isinstance(state.latest_of(key), DecisionEvent)):
+                self._deliver(machine, message, key, sender, now_ms)
         else:
             latest = state.latest_of(key)
             machine.submit(message, sender, now_ms, latest.bid if latest else None)
-            if latest:
+            if latest and not inbound.is_reread:
                 state.answer_again(latest, sender)
 
     def _deliver(

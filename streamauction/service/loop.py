@@ -52,7 +52,7 @@ class _ShardLoop:
         self._commands = Commands(state, shard.wake)
         self._slow_steps = SlowSteps(shard.wake)
         self._timekeeper = Timekeeper(state)
-        self._turns = Turns(state.machines, self._commands.read_ahead)
+        self._turns = Turns(state, self._commands.read_ahead)
 
     async def run(self) -> None:
         try:

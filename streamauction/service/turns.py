@@ -6,15 +6,15 @@ that campaign. Nothing is acknowledged from a waiting message on, so a crash los
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
-from streamauction.auction.machine import Machine
 from streamauction.brokers.interface import Inbound
 from streamauction.messages.streams import Stream
 from streamauction.places.cells import RESOLUTION_MAX
 from streamauction.service import glance
 from streamauction.service.commands import is_large
+from streamauction.service.shard_state import ShardState
 
 STEP_COST_MAX = 150_000
 _STILL_COMING_BYTES = 256 << 10
@@ -39,12 +39,11 @@ class _Waiting(NamedTuple):
 
 
 class Turns:
-    def __init__(
-        self, machines: Mapping[str, Machine], read_ahead: Callable[[Inbound], Reading | None]
-    ) -> None:
+    def __init__(self, state: ShardState, read_ahead: Callable[[Inbound], Reading | None]) -> None:
         self.lanes: dict[Hashable, deque[_Waiting]] = {}
         """By campaign. The one that has waited longest for a turn is first."""
-        self._machines = machines
+        self._machines = state.machines
+        self._owns = state.shard.owns
         self._read_ahead = read_ahead
         self._step = 0
         self._count = self._bytes = 0
@@ -87,6 +86,8 @@ class Turns:
         name: Hashable
         if inbound.stream is Stream.ARRIVALS:
             name = glance.campaign_in(inbound.payload)
+            if name is not None and name not in self._machines and not self._owns(name):
+                return True
             if name not in self.lanes and self._fits(inbound, name):
                 return True
         elif inbound.stream is Stream.CONTROL:

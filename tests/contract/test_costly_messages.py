@@ -22,4 +22,6 @@ async def test_routes_that_wait_their_turn_outlast_a_kill_and_keep_their_order(r
             await asyncio.to_thread(rig.service.start)
         while len({reply["user"] for reply in replies}) < BURST:
             replies.append(json.loads(await wire.next()))
+    if rig.url.startswith("kafka"):
+        assert len(replies) == BURST
     assert {(reply["seq"], reply["user"]) for reply in replies} == set(enumerate(users, 1))

@@ -24,11 +24,15 @@ log = structlog.get_logger()
 
 
 class Inbox:
-    def __init__(self, claim: Claim, reader: Reader, committed: dict[TopicPartition, int]) -> None:
+    def __init__(
+        self, claim: Claim, reader: Reader, committed: dict[TopicPartition, int], read_to: int
+    ) -> None:
         self._group = claim.topics.group
         self._reader = reader
         self._arrivals, *self._controls = reader.cursors
         self._committed = committed
+        self._reread_to = read_to
+        """How far an earlier owner had read the arrivals."""
         self._taken = self._finished = self._positions()
         self._unfinished: deque[dict[TopicPartition, int]] = deque()
         self._woken = self._was_deaf = False
@@ -44,7 +48,8 @@ class Inbox:
             for partition in range(claim.partition, control_count, claim.partitions)
         ]
         stored = await patiently(lambda: _committed_offsets(cluster, topics.group, logs))
-        if any(note.isdigit() and int(note) > journal_end for _, note in stored.values()):
+        notes = {source: _numbers_in(note) for source, (_, note) in stored.items()}
+        if any(noted_end > journal_end for noted_end, _ in notes.values()):
             raise BrokerError(
                 f"state that is needed was deleted: {name_of(topics.journal_log(claim.partition))} "
                 f"is shorter than the group {topics.group} last saw it; {RESTORE_HINT}"
@@ -59,7 +64,7 @@ class Inbox:
         if logs[0] not in stored and cursors[0].end > cursors[0].position:
             log.info("no offset is stored; reading the oldest arrivals", partition=claim.partition)
         committed = {source: offset for source, (offset, _) in stored.items()}
-        return cls(claim, Reader(cluster, cursors), committed)
+        return cls(claim, Reader(cluster, cursors), committed, notes.get(logs[0], (0, 0))[1])
 
     @property
     def backlog(self) -> int:
@@ -90,9 +95,16 @@ class Inbox:
             self._finished = self._unfinished.popleft()
 
     def offsets(self, journal_end: int) -> Offsets:
-        """Each notes how long the journal was, by which its loss is noticed."""
+        """Each notes how long the journal was, by which its loss is noticed.
+
+        One that is held back also notes how far the arrivals have been read.
+        """
         self._committed = self._finished
-        return {source: (offset, str(journal_end)) for source, offset in self._finished.items()}
+        offsets = {source: (at, str(journal_end)) for source, at in self._finished.items()}
+        log = self._arrivals.log
+        if (read_to := max(self._taken[log], self._reread_to)) > self._finished[log]:
+            offsets[log] = self._finished[log], f"{journal_end} {read_to}"
+        return offsets
 
     def wake(self) -> None:
         self._woken = True
@@ -137,7 +149,9 @@ class Inbox:
             waiting = [cursor for cursor in self._controls if cursor.records]
             if not waiting:
                 count = min(len(arrivals.records), count_max - len(messages))
-                return messages + [_next(arrivals, Stream.ARRIVALS) for _ in range(count)]
+                return messages + [
+                    _next(arrivals, Stream.ARRIVALS, self._reread_to) for _ in range(count)
+                ]
             control = min(waiting, key=lambda cursor: cursor.records[0].timestamp)
             if self._overtake_from is None:
                 # Whatever the clocks say, a command waits only for arrivals that were there first.
@@ -149,7 +163,7 @@ class Inbox:
                 and arrivals.records[0].offset < self._overtake_from
                 and arrivals.records[0].timestamp < control.records[0].timestamp
             ):
-                messages.append(_next(arrivals, Stream.ARRIVALS))
+                messages.append(_next(arrivals, Stream.ARRIVALS, self._reread_to))
             else:
                 messages.append(_next(control, Stream.CONTROL))
                 self._overtake_from = None
@@ -160,9 +174,16 @@ def _is_awaited(cursor: Cursor) -> bool:
     return not cursor.records and cursor.position < cursor.end
 
 
-def _next(cursor: Cursor, stream: Stream) -> Inbound:
+def _next(cursor: Cursor, stream: Stream, reread_to: int = 0) -> Inbound:
     record = cursor.records.popleft()
-    return Inbound(stream, sender_in(record.headers), record.value or b"")
+    sender, is_reread = sender_in(record.headers), record.offset < reread_to
+    return Inbound(stream, sender, record.value or b"", None, is_reread)
+
+
+def _numbers_in(note: str) -> tuple[int, int]:
+    """Zero for each that it lacks, as after an operator's reset."""
+    end, _, read_to = note.partition(" ")
+    return int(end) if end.isdigit() else 0, int(read_to) if read_to.isdigit() else 0
 
 
 def _lost_input(cursor: Cursor, group: str) -> BrokerError:
