@@ -41,10 +41,7 @@ class Payout:
                 f"moved since. Write it with --run {run.number}, and send it unless it was sent"
             )
         elif run.format != self.format:
-            raise StreamAuctionError(
-                f"run {run.number} was interrupted before its file appeared. Write it first: "
-                f"--run {run.number} --out FILE.{run.format}"
-            )
+            raise _unfinished(run)
         else:
             run_files.check_free(self.database, self.out, run)
             run_files.hand_out(self.database, run, self.out)
@@ -69,6 +66,8 @@ class Payout:
         if self.format not in (run.format, *WRITERS):
             raise StreamAuctionError(f"run {run.number} was not made as a bank file")
         if self.format != run.format:
+            if run.draft:
+                raise _unfinished(run)
             run_files.write_whole(self.database, self.out, self._table(run.number))
         elif run.draft:
             run_files.check_free(self.database, self.out, run)
@@ -89,3 +88,10 @@ class Payout:
         totals = totals_of(self.database, number)
         payments = f"{totals.count:,} payment{'s' * (totals.count != 1)}"
         return f"Run {number} is in {self.out}: {payments}, {totals}."
+
+
+def _unfinished(run: Run) -> StreamAuctionError:
+    return StreamAuctionError(
+        f"run {run.number} was interrupted. Write it first in its own format: "
+        f"--run {run.number} --out FILE.{run.format}"
+    )

@@ -93,6 +93,14 @@ def test_a_run_that_cannot_be_finished_unasked_stops_new_ones(office, monkeypatc
     assert office.pays() == [("bob", "2.00", "EUR")]
 
 
+def test_an_interrupted_run_is_not_copied_out_before_it_is_finished(office, monkeypatch):
+    """The copy would be sent, and the next command would hand the same run out as unsent."""
+    interrupt(office, monkeypatch, "put_in_place", office.folder / "week.json")
+    copy = office.folder / "week.csv"
+    assert "FILE.json" in office.payout("--run", 1, "--out", copy, status=1)
+    assert not copy.exists()
+
+
 def test_commands_at_once_pay_once(office):
     office.owes("a", {f"user-{n}": "1.00" for n in range(500)})
     commands = [
