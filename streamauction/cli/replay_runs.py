@@ -91,6 +91,8 @@ def replay_offline(trace: Path, campaign: Campaign, explain: bool, report: Repor
             tell(run.feed(arrival))
             timed = timed or arrival.time is not None
         except RefusedError as refusal:
+            if not run.state.outline.users_return:
+                refusal.offer = None
             report.refusal(line, refusal)
     tell(run.close())
     if not timed and (campaign.observe_until or campaign.closes_at):

@@ -37,6 +37,12 @@ def test_the_walk_through_of_the_paper():
     assert "utility 20.00 EUR" in invoke("replay", TRACE, "--mechanism", "m-sensing").stderr
 
 
+def test_a_refusal_names_no_offer_where_offers_are_ignored():
+    line = json.dumps({"user": "ann", "offer": "trip", "bid": -1, "tasks": []})
+    refusal = invoke("replay", "-", *CAMPAIGN, input=line).stderr.splitlines()[0]
+    assert list(json.loads(refusal)) == ["type", "code", "message", "campaign", "user", "line"]
+
+
 def test_explain_adds_the_phase_the_price_and_the_rule():
     first, _, third, *_ = json_lines(invoke("replay", TRACE, "--explain").stdout)
     assert (first["phase"], first["price"], first["rule"]) == ("observing", None, "observed")
