@@ -20,6 +20,8 @@ SECTIONS = {
     "stalls-mqtt": partial(stalls.longest_waits, broker="mqtt"),
     "stalls-kafka": partial(stalls.longest_waits, broker="kafka"),
     "tenfold": growth.tenfold,
+    "age-mqtt": partial(growth.age, broker="mqtt"),
+    "age-kafka": partial(growth.age, broker="kafka"),
     "million-mqtt": partial(growth.million, broker="mqtt"),
     "million-kafka": partial(growth.million, broker="kafka"),
     "overload-mqtt": partial(growth.overload, broker="mqtt"),

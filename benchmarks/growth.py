@@ -1,18 +1,23 @@
-"""What grows with arrivals, tasks, campaigns and overload. Memory is read from Linux's /proc."""
+"""What grows with age, tasks, campaigns and overload. Memory is read from Linux's /proc."""
 
 import asyncio
+import random
 import signal
 import time
 from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from datetime import datetime
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 from statistics import median
 
-from benchmarks.load import Load, latencies_s, pump
+from benchmarks.load import Load, Regulars, latencies_s, pump
 from benchmarks.plan import Plan, tell
-from benchmarks.stage import ours, stage_on
+from benchmarks.stage import Contender, Stage, ours, stage_on
+from streamauction.brokers.kafka.provisioning import PARTITIONS_DEFAULT
+from streamauction.brokers.kafka.topics import partition_of
 from streamauction.brokers.registry import broker_for
 from streamauction.messages.streams import Stream
 from tests.support.service import Service, wait_until
@@ -37,6 +42,92 @@ async def tenfold(plan: Plan) -> None:
         base_micros = median(micros.pop("base"))
         for name, taken in micros.items():
             tell(f"{mechanism}, ten times the {name}", median(taken), base_micros, "us", "the base")
+
+
+class _Standing:
+    """A service with one campaign of returning users, and what is measured of it."""
+
+    def __init__(self, stage: Stage, contender: Contender, bids: int) -> None:
+        self.bids = bids
+        self.figures: dict[tuple[str, str], list[float]] = defaultdict(list)
+        self.services = [*contender.services]
+        self._stage, self._contender = stage, contender
+        self._load = Regulars("air", bids)
+        self._new = count(bids)
+
+    async def fill(self) -> float:
+        await self._contender.open(self._load)
+        seconds = self.bids / await self.rate(range(self.bids))
+        self.figures["peak memory", "MB"].append(_memory_mb(self.services[0], "VmHWM"))
+        return seconds
+
+    async def rate(self, numbers: Sequence[int]) -> float:
+        load = self._load.bidding(numbers)
+        return await pump(self._contender.channel, load, self._stage.window)
+
+    async def restart(self) -> None:
+        (service,) = self.services
+        await asyncio.to_thread(service.stop)
+        started = time.perf_counter()
+        await asyncio.to_thread(service.start)
+        await self.rate([next(self._new)])
+        self.figures["restart", "s"].append(time.perf_counter() - started)
+        self.figures["peak memory of a restart", "MB"].append(_memory_mb(service, "VmHWM"))
+
+    async def take_over(self) -> None:
+        """From SIGTERM to the campaign's owner, until the other instance has answered a bid."""
+        await asyncio.to_thread(wait_until, lambda: all(len(_owned(s)) == 2 for s in self.services))
+        await self.rate([next(self._new)])
+        partition = partition_of("air-0", PARTITIONS_DEFAULT)
+        heir, owner = sorted(self.services, key=lambda service: partition in _owned(service))
+        started = time.perf_counter()
+        owner.process.terminate()
+        await asyncio.to_thread(wait_until, lambda: partition in _owned(heir))
+        await self.rate([next(self._new)])
+        self.figures["takeover", "s"].append(time.perf_counter() - started)
+        restores = [e for e in heir.events("partition restored") if e["partition"] == partition]
+        self.figures["takeover's reading of Kafka", "s"].append(restores[-1]["seconds"])
+        await asyncio.to_thread(owner.process.wait)
+        await asyncio.to_thread(owner.start)
+
+
+async def age(plan: Plan, broker: str) -> None:
+    """A campaign under `tariff` with refill, offers and deliveries, and one ten times as old."""
+    with stage_on(broker) as stage:
+        async with AsyncExitStack() as stack:
+            young, old = both = [
+                _Standing(stage, await _with_awards(stage, stack), plan.sized(bids))
+                for bids in (100_000, 1_000_000)
+            ]
+            _, fill_s = [await each.fill() for each in both]
+            what = f"{broker}, {old.bids:,} bids"
+            print(f"{what}, temporary files: {_temporary_mb(old.services[0]):.1f} MB", flush=True)
+            for each in both * plan.runs:
+                await each.restart()
+            tell(f"{what}, restart", median(old.figures["restart", "s"]), fill_s, "s", "filling")
+            some = old.bids // 50
+            scattered = random.Random(0).sample(range(old.bids), some)
+            for order, numbers in {"in order": range(some), "scattered": scattered}.items():
+                rate = await old.rate(numbers)
+                tell(f"{what}, old repeats {order}", rate, old.bids / fill_s, "/s", "new bids")
+            if broker == "kafka":
+                for each in both:
+                    second = Service(stage.folder / f"{each.bids}", *each.services[0].arguments[4:])
+                    each.services.append(stack.enter_context(second))
+                for each in both * plan.runs:
+                    await each.take_over()
+    for (name, unit), figures in old.figures.items():
+        before = median(young.figures[name, unit])
+        tell(f"{what}, {name}", median(figures), before, unit, f"{young.bids:,}")
+
+
+async def _with_awards(stage: Stage, stack: AsyncExitStack) -> Contender:
+    contender = await stack.enter_async_context(ours(stage))
+    if stage.url.startswith("mqtt"):
+        return contender
+    replies = dict.fromkeys([Stream.DECISIONS, Stream.RECEIPTS])
+    channel = await stack.enter_async_context(broker_for(contender.settings).channel(replies))
+    return replace(contender, channel=channel)
 
 
 async def million(plan: Plan, broker: str) -> None:
@@ -84,7 +175,7 @@ async def overload(plan: Plan, broker: str) -> None:
             factor = load.arrivals / max(1, len(answered))
             slowing.cancel()
             await listening
-    early_mb = next(mb for count, mb in samples_mb if count >= load.arrivals // 5)
+    early_mb = next(mb for done, mb in samples_mb if done >= load.arrivals // 5)
     what = f"{broker}, {factor:.1f} times overloaded, none lost, peak memory"
     tell(what, max(mb for _, mb in samples_mb), early_mb, "MB", "a fifth of the way")
 
@@ -126,6 +217,19 @@ def _build_s(service: Service) -> float:
     started, ended = wait_until(lambda: len(e := service.events("phase changed")) == 2 and e)
     times = [datetime.fromisoformat(event["timestamp"]) for event in (started, ended)]
     return (times[1] - times[0]).total_seconds()
+
+
+def _owned(service: Service) -> list[int]:
+    return next((e["partitions"] for e in reversed(service.events("partitions assigned"))), [])
+
+
+def _temporary_mb(service: Service) -> float:
+    """The files that it holds open and that have no name, as SQLite's temporary ones."""
+    size = 0
+    for link in Path(f"/proc/{service.process.pid}/fd").iterdir():
+        with suppress(FileNotFoundError):
+            size += link.stat().st_size if str(link.readlink()).endswith("(deleted)") else 0
+    return size / 1e6
 
 
 def _memory_mb(service: Service, field: str) -> float:

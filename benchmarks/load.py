@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import cache
 from itertools import islice
@@ -59,6 +59,26 @@ class Load:
             yield Outbound(Stream.ARRIVALS, "bench", name, body)
 
 
+@dataclass(frozen=True)
+class Regulars(Load):
+    """One campaign whose users come again and again. A bid's number is its offer."""
+
+    mechanisms: tuple[str, ...] = ("tariff",)
+    refill: timedelta | None = timedelta(milliseconds=100)
+    numbers: Sequence[int] = ()
+    users: int = 5000
+
+    def bidding(self, numbers: Sequence[int]) -> "Regulars":
+        return replace(self, arrivals=len(numbers), numbers=numbers)
+
+    def messages(self) -> Iterator[Outbound]:
+        name, offers = f"{self.name}-0", _city(self.tasks)[1]
+        for number in self.numbers:
+            parts = name.encode(), number % self.users, number, offers[number % _ROUTES]
+            body = b'{"campaign":"%b","user":"u%d","offer":"trip-%d",%b' % parts
+            yield Outbound(Stream.ARRIVALS, "bench", name, body)
+
+
 async def pump(
     channel: Channel, load: Load, window: int, replies: list[Inbound] | None = None
 ) -> float:
@@ -92,9 +112,9 @@ async def pump(
 def _deliveries_for(replies: Sequence[Inbound]) -> list[Outbound]:
     deliveries = []
     for award in (from_json(r.payload) for r in replies if r.stream is Stream.RECEIPTS):
-        name, user, tasks = award["campaign"], award["user"], list(award["tasks"])
-        body = to_json({"type": "delivery", "campaign": name, "user": user, "tasks": tasks})
-        deliveries.append(Outbound(Stream.ARRIVALS, "bench", name, body))
+        bid = {key: award[key] for key in ("campaign", "user", "offer") if key in award}
+        body = to_json({"type": "delivery", **bid, "tasks": list(award["tasks"])})
+        deliveries.append(Outbound(Stream.ARRIVALS, "bench", bid["campaign"], body))
     return deliveries
 
 
