@@ -90,7 +90,8 @@ def command(
 
     from streamauction.brokers.embedded import embedded_broker
     from streamauction.brokers.registry import broker_for
-    from streamauction.replay.campaign_file import read_campaign
+    from streamauction.journal.schema import FILE_NAME
+    from streamauction.replay.campaign_file import read_campaign, read_perhaps_stored_campaign
     from streamauction.service.logs import configure_logs
     from streamauction.service.process import run_until_signalled
     from streamauction.service.service import Service
@@ -103,7 +104,9 @@ def command(
             url = None
         else:
             log.warning("--embedded-port is not used, as a broker is named", broker=url)
-    campaigns = [read_campaign(path) for path in campaign_files]
+    has_journal = (data / FILE_NAME).exists() or (url or "").lower().startswith("kafka")
+    read = read_perhaps_stored_campaign if has_journal else read_campaign
+    campaigns = [read(path) for path in campaign_files]
 
     def on_ready() -> None:
         if url is None:

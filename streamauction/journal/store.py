@@ -29,6 +29,8 @@ Milestone = TypeVar("Milestone", bound=Event)
 _KEYS_PER_QUERY = 256
 _ROWS_PER_INSERT = 50
 _INSERT = "INSERT INTO events VALUES (?,?,?,?,?,?,?,?,?)"
+# The same rows twice over: format 2's index of them goes by the stage, and format 1's by the user.
+_IS_MILESTONE = "stage IS NULL AND user IS NULL"
 _KINDS = {kind: kind_of(kind) for kind in get_args(Event)}
 
 
@@ -97,7 +99,9 @@ class Journal:
         self.database.close()
 
     def campaigns(self) -> list[str]:
-        query = "SELECT campaign FROM events WHERE kind IN ('opened', 'closed') AND stage IS NULL"
+        query = (
+            f"SELECT campaign FROM events WHERE kind IN ('opened', 'closed') AND {_IS_MILESTONE}"
+        )
         named = self.rows(f"{query} UNION ALL SELECT campaign FROM snapshots")
         return sorted({name for (name,) in named})
 
@@ -107,7 +111,7 @@ class Journal:
 
     def milestone(self, campaign: str, kind: type[Milestone]) -> Milestone | None:
         """An event that concerns no bid and comes only once, such as `Opened` or `Closed`."""
-        where = "kind = ? AND campaign = ? AND stage IS NULL"
+        where = f"kind = ? AND campaign = ? AND {_IS_MILESTONE}"
         return cast(Milestone | None, next(self._events(where, _KINDS[kind], campaign), None))
 
     def last_event(self, campaign: str) -> Event | None:

@@ -1,6 +1,7 @@
 """A campaign from a JSON or TOML file, with its tasks listed, in a CSV file or as an area."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 from types import MappingProxyType
@@ -12,13 +13,14 @@ from streamauction.files.documents import read_document
 from streamauction.files.source import FileError
 from streamauction.messages.campaign import Campaign, Limits
 from streamauction.messages.limits import CONTROL_BYTES_MAX
-from streamauction.messages.money import read_amount
+from streamauction.messages.money import read_amount, unknown_currency
 from streamauction.messages.parsing import validate
 from streamauction.places.area import area_values
 from streamauction.places.cells import DEFAULT_RESOLUTION, RESOLUTION_MAX
 from streamauction.replay.task_table import read_task_values
 
 _AREA_KEYS = ("resolution", "cell_value")
+_ISO_DECIMALS_MAX = 4
 _DURATIONS = ("refill", "deliver_within")
 _SAFEGUARDS = ("budget", "budget_per_day", *Limits.model_fields)
 
@@ -41,6 +43,18 @@ def read_campaign(path: Path, overrides: Mapping[str, object] = MappingProxyType
         return validate(Campaign, terms)
     except RefusedError as refusal:
         raise FileError(path, refusal.message) from None
+
+
+def read_perhaps_stored_campaign(path: Path) -> Campaign:
+    """Its currency may be one that ISO 4217 has withdrawn, whose minor unit the journal knows."""
+    try:
+        return read_campaign(path)
+    except FileError as error:
+        with suppress(FileError):
+            campaign = read_campaign(path, {"decimals": _ISO_DECIMALS_MAX})
+            if unknown_currency(campaign.currency) in str(error):
+                return campaign.model_copy(update={"decimals": None})
+        raise
 
 
 def _check_for_terms_among_tasks(tasks: object, path: Path) -> None:

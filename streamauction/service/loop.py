@@ -11,7 +11,9 @@ from operator import attrgetter
 from streamauction.auction.events import DeliveryHeld, Held
 from streamauction.auction.state import CampaignState
 from streamauction.brokers.interface import Inbound, Shard
+from streamauction.errors import RefusedError
 from streamauction.messages.campaign import Campaign
+from streamauction.messages.money import currency_decimals, unknown_currency
 from streamauction.messages.streams import Stream
 from streamauction.offload import in_background
 from streamauction.service.announcements import announcement_of
@@ -74,10 +76,23 @@ class _ShardLoop:
             await self._state.restore(name, self._now_ms())
         for campaign in self._campaigns:
             if self._shard.owns(campaign.campaign):
-                prepared = await in_background(partial(CampaignState.prepare, campaign))
-                await self._commands.open(campaign, prepared, self._now_ms())
+                terms = self._with_stored_decimals(campaign)
+                prepared = await in_background(partial(CampaignState.prepare, terms))
+                await self._commands.open(terms, prepared, self._now_ms())
         for machine in self._state.machines.values():
             self._slow_steps.attend(machine)
+
+    def _with_stored_decimals(self, campaign: Campaign) -> Campaign:
+        """ISO 4217 may have withdrawn or changed the currency since the campaign opened."""
+        if campaign.decimals is not None:
+            return campaign
+        machine = self._state.machines.get(campaign.campaign)
+        if machine and machine.state.outline.currency == campaign.currency:
+            return campaign.model_copy(update={"decimals": machine.state.outline.decimals})
+        if currency_decimals(campaign.currency) is None:
+            cause = f"{campaign.campaign}: currency: {unknown_currency(campaign.currency)}"
+            raise RefusedError("malformed", cause, campaign.campaign)
+        return campaign
 
     async def _step(self, messages: Sequence[Inbound]) -> None:
         state, shard, now_ms = self._state, self._shard, self._now_ms()

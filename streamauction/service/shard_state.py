@@ -65,6 +65,8 @@ class ShardState:
         machine = self.add(state)
         if state.bidding:
             self._snapshots.follow(state, origin.number)
+            # Else an idle campaign of format 1, which has none, would be replayed at every start.
+            self.batch.snapshots |= self._snapshots.take_due([state])
             self.views.note(journal.latest_decisions(campaign, LATEST_DECISIONS))
         machine.interrupt(now_ms)
         self.deadlines.watch(machine)

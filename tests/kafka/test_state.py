@@ -2,11 +2,10 @@
 
 import pytest
 
+from streamauction.journal.codec import FORMAT_VERSION
 from tests.kafka.site import Site, bid, bids, name_on, terms
 from tests.support.service import cli, json_lines, wait_until
 from tests.support.shared import ROOT
-
-FIXTURE = ROOT / "tests/fixtures/kafka-1"
 
 
 @pytest.fixture
@@ -131,20 +130,27 @@ def test_backup_and_restore_as_the_manual_gives_them(site, tmp_path):
         cli("verify", *restored.flags)
 
 
-def test_records_of_format_1_are_still_read(site):
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_records_of_every_released_format_are_still_read(site, version):
     """Never make these files again. A new format gets a new folder."""
+    fixture, headers = ROOT / f"tests/fixtures/kafka-{version}", [("format", b"%d" % version)]
 
     async def load(producer):
         for stream in ("journal", "state"):
-            for record in json_lines((FIXTURE / f"{stream}.jsonl").read_text()):
-                key, value = record["key"].encode(), record["value"].encode()
-                topic, headers = site.topic(stream), [("format", b"1")]
-                await producer.send_and_wait(topic, value, key, 0, headers=headers)
+            topic, end = site.topic(stream), 0
+            for record in json_lines((fixture / f"{stream}.jsonl").read_text()):
+                # Where a transaction's marker stood, a record that no reader heeds takes its place.
+                fillers = [(" ", "marker")] * (record.get("offset", end) - end)
+                for key, value in [*fillers, (record["key"], record["value"])]:
+                    await producer.send(topic, value.encode(), key.encode(), 0, headers=headers)
+                    end += 1
 
     site.create("journal", 1)
     site.create("state", 1, cleanup_policy="compact")
+    site.create("arrivals", 1)
     site.produce(load)
+    site.send(json_lines((fixture / "arrivals.jsonl").read_text()))
     assert not site.service(flags=["--retention-days", 36_500]).events("rebuilding")
-    site.send(json_lines((FIXTURE / "arrivals.jsonl").read_text()))
-    expected = json_lines((FIXTURE / "decisions.jsonl").read_text())
+    expected = json_lines((fixture / "decisions.jsonl").read_text())
     assert site.decisions(len(expected)) == expected
+    cli("verify", "--journal-only", *site.flags)

@@ -8,7 +8,7 @@ from streamauction.auction.state import CampaignState
 from streamauction.journal.store import Journal
 
 
-def write_journal(folder, bids, edit=lambda event: event, **terms):
+def write_journal(folder, bids, edit=lambda event: event, closes=True, **terms):
     """Campaign `c` after (user, bid, tasks) bids. `edit` may change an event, or drop it."""
     defaults = {"currency": "EUR", "mechanism": "half-marginal", "tasks": {"a": 10, "b": 6, "c": 4}}
     campaign, events = Campaign(campaign="c", **defaults | terms), []
@@ -18,7 +18,7 @@ def write_journal(folder, bids, edit=lambda event: event, **terms):
         if bid:
             arrival = Arrival(campaign="c", user=bid[0], bid=bid[1], tasks=bid[2])
             machine.submit(arrival, "gateway", 0, None)
-        else:
+        elif closes:
             machine.close(0)
         if step := machine.slow_step():
             machine.adopt(step())
