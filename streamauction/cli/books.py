@@ -22,9 +22,9 @@ def open_journal(
     data: Path, url: str | None, connect: Connect, campaign: str | None = None
 ) -> "Journal":
     from streamauction.brokers.registry import broker_for
+    from streamauction.concurrency import run
     from streamauction.journal.store import Journal
     from streamauction.service.logs import configure_logs
-    from streamauction.tasks import run
 
     if url is None:
         return Journal.read_only(data)

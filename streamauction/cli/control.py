@@ -30,9 +30,9 @@ class Control:
     def results(self, action: str, **fields: Any) -> "list[Result]":
         from streamauction.brokers.registry import broker_for
         from streamauction.client.control import results_of
+        from streamauction.concurrency import run
         from streamauction.messages.control import Command
         from streamauction.messages.parsing import validate
-        from streamauction.tasks import run
 
         broker = broker_for(self.connect(self.url))
         command = validate(Command, {"action": action, **fields})

@@ -22,12 +22,12 @@ def command(watch: bool, rate: float, http: str | None) -> None:
     from tempfile import TemporaryDirectory
 
     from streamauction.brokers.embedded import embedded_broker
+    from streamauction.concurrency import first_to_end
     from streamauction.demo import story
     from streamauction.demo.city import City
     from streamauction.demo.stage import Stage
     from streamauction.service.logs import configure_logs
     from streamauction.service.process import run_until_signalled
-    from streamauction.tasks import first_to_end
     from streamauction.web.server import status_port
 
     city = City(rate) if watch else None

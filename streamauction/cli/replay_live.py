@@ -14,6 +14,7 @@ from streamauction.brokers.settings import BrokerSettings
 from streamauction.cli.replay_runs import Report
 from streamauction.client.connecting import broker_at, checked_name
 from streamauction.client.sender import RetryingSender
+from streamauction.concurrency import run
 from streamauction.errors import RefusedError, StreamAuctionError
 from streamauction.files.source import name_of
 from streamauction.messages.arrival import Quote
@@ -21,7 +22,6 @@ from streamauction.messages.steps import Step
 from streamauction.printable import shown_name
 from streamauction.replay.feeding import Feed, Line, Outcome, Sendable, paced
 from streamauction.replay.trace_reader import read_trace
-from streamauction.tasks import run
 
 
 def replay_live(

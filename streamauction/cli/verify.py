@@ -26,7 +26,7 @@ def command(
     """Recompute CAMPAIGN, or all, from the journal. Exits with 1 at any difference."""
     from streamauction.books.published import Comparison, compare_published
     from streamauction.brokers.registry import broker_for
-    from streamauction.tasks import run
+    from streamauction.concurrency import run
 
     with closing(open_journal(data, url, connect, campaign)) as journal:
         topic = Comparison()

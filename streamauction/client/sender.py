@@ -27,12 +27,12 @@ from streamauction.client.dropped import DropDetector
 from streamauction.client.silence import MENTION_AFTER_S, mention_silence, no_answer
 from streamauction.client.unanswered import Reply, Request, Subject, Unanswered
 from streamauction.client.undecided import Undecided
+from streamauction.concurrency import first_to_end
 from streamauction.errors import RefusedError, StreamAuctionError
 from streamauction.messages.arrival import Arrival, GatewayMessage, Quote
 from streamauction.messages.limits import MESSAGE_BYTES_MAX
 from streamauction.messages.replies import Announcement
 from streamauction.messages.streams import Stream
-from streamauction.tasks import first_to_end
 
 # Mosquitto queues 1,000 messages for an absent client by default, and drops the rest.
 WINDOW = 500

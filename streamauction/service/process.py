@@ -9,7 +9,7 @@ import threading
 from collections.abc import Awaitable, Callable
 
 from streamauction.brokers.interface import STOP_TIMEOUT_S
-from streamauction.tasks import first_to_end, run
+from streamauction.concurrency import first_to_end, run
 
 _EXIT_TIMEOUT_S = STOP_TIMEOUT_S + 1.5
 

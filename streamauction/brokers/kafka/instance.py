@@ -18,8 +18,8 @@ from streamauction.brokers.kafka.provisioning import ensure_topics
 from streamauction.brokers.kafka.shard import KafkaShard, open_shard
 from streamauction.brokers.kafka.topic_settings import Inspector
 from streamauction.brokers.kafka.topics import Topics
+from streamauction.concurrency import first_to_end
 from streamauction.messages.streams import Stream
-from streamauction.tasks import first_to_end
 
 _WATCH_EVERY_S = 0.5
 _INSPECT_EVERY_S = 10.0

@@ -29,9 +29,9 @@ from streamauction.brokers.kafka.cluster import Cluster
 from streamauction.brokers.kafka.coordinator import Coordinator, Role
 from streamauction.brokers.kafka.failures import check, patiently
 from streamauction.brokers.kafka.topics import Topics
+from streamauction.concurrency import first_to_end
 from streamauction.journal.lock import sole_writer
 from streamauction.journal.schema import JournalError
-from streamauction.tasks import first_to_end
 
 OnAssigned = Callable[[set[int] | None], None]
 """Takes our partitions, or None while they are being shared out."""

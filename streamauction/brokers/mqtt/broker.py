@@ -10,12 +10,12 @@ from streamauction.brokers.mqtt.channel import MqttChannel
 from streamauction.brokers.mqtt.dialling import Dialler
 from streamauction.brokers.mqtt.shard import MqttShard
 from streamauction.brokers.settings import BrokerSettings
+from streamauction.concurrency import first_to_end
 from streamauction.journal import schema
 from streamauction.journal.lock import sole_writer
 from streamauction.journal.store import Journal
 from streamauction.messages.streams import Stream
 from streamauction.offload import in_background
-from streamauction.tasks import first_to_end
 
 
 class MqttBroker(Broker):

@@ -18,9 +18,9 @@ from streamauction.brokers.mqtt.claims import Lineage
 from streamauction.brokers.mqtt.link import Dial, Link, stay_connected
 from streamauction.brokers.mqtt.outbox import Outbox
 from streamauction.brokers.mqtt.topics import filter_of, input_session, origin_of
+from streamauction.concurrency import first_to_end
 from streamauction.journal.store import Journal
 from streamauction.messages.streams import Stream
-from streamauction.tasks import first_to_end
 
 _INPUTS = (Stream.ARRIVALS, Stream.CONTROL, Stream.RESEND)
 _DRAIN_TIMEOUT_S = 3.0
