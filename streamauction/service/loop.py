@@ -3,6 +3,7 @@
 import asyncio
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby, islice
@@ -58,10 +59,11 @@ class _ShardLoop:
 
     async def run(self) -> None:
         try:
-            with self._monitor.restoring():
-                await self._restore()
-            with self._monitor.watching(self._state):
-                await self._commit(asyncio.get_running_loop().time())
+            with ExitStack() as watched:
+                with self._monitor.restoring():
+                    await self._restore()
+                    watched.enter_context(self._monitor.watching(self._state))
+                    await self._commit(asyncio.get_running_loop().time())
                 while True:
                     await self._slow_steps.push_back()
                     room = 0 if self._turns.is_full else self._shard.batch_max

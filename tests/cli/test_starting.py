@@ -49,12 +49,12 @@ def test_logs_on_a_terminal_are_readable_and_names_cannot_drive_it(tmp_path):
     ) as serving:
         os.close(terminal)
         shown = b""
-        while b"another terminal" not in shown or b"campaign opened" not in shown:
+        while b"another terminal" not in shown:
             shown += os.read(screen, 4096)
         serving.send_signal(signal.SIGINT)
     os.close(screen)
     assert serving.returncode == 0
-    assert b"not truthful" in shown and b"collecting" in shown
+    assert b"campaign opened" in shown and b"not truthful" in shown and b"collecting" in shown
     assert b'"event"' not in shown and b"\x1b[2J" not in shown
 
 
