@@ -68,7 +68,6 @@ class Explanation:
     def __init__(self, journal: Journal, life: Sequence[BidEvent]) -> None:
         """`life` is the events of one bid."""
         self._journal = journal
-        self._life = life
         self._outline = opening_of(journal, life[0].campaign).outline
         self._judged = [e for e in life if isinstance(e, Held | Decided | Awarded)][-1]
         self._decision = life[-1] if isinstance(life[-1], DecisionEvent) else None

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapp
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from streamauction.auction.bids import BidKey
 from streamauction.auction.events import BidEvent, Event, Opened
@@ -27,8 +27,6 @@ class Inbound(NamedTuple):
     sender: str
     """Who is answered: the last levels of an MQTT topic, or the `gateway` header on Kafka."""
     payload: bytes
-    token: Any = None
-    """The broker's own handle, by which the message is acknowledged."""
     is_reread: bool = False
     """It lay behind unfinished input at a crash, and may well have had its answer."""
 

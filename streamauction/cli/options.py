@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from streamauction.cli.terminal import warn
 from streamauction.mechanisms.registry import MECHANISMS
 
 if TYPE_CHECKING:
@@ -65,4 +66,4 @@ def _campaign_path(trace: Path, campaign_file: Path | None) -> Path:
 
 def warn_if_untruthful(mechanism: str) -> None:
     if warning := MECHANISMS[mechanism].warning(mechanism):
-        click.echo(f"Warning: {warning}", err=True)
+        warn(warning)

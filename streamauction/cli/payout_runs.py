@@ -13,6 +13,7 @@ import click
 
 from streamauction.cli.output import echo_table
 from streamauction.cli.progress import Progress
+from streamauction.cli.terminal import warn
 from streamauction.errors import StreamAuctionError
 from streamauction.journal.store import Journal
 from streamauction.messages.moments import from_ms
@@ -21,7 +22,7 @@ from streamauction.paying.debts import accepted_decisions, take_in
 from streamauction.paying.payees import Payees, compact, require_sepa_extra
 from streamauction.paying.payout import Payout
 from streamauction.paying.run_files import check_free, runs_in
-from streamauction.paying.runs import PAYOUT_STORE, Account, payments_of, take_back, totals_of
+from streamauction.paying.runs import PAYOUT_STORE, BankAccount, payments_of, take_back, totals_of
 from streamauction.paying.sepa import Order
 from streamauction.printable import printable
 
@@ -43,7 +44,7 @@ def next_run(
     if out is None:
         return _show_next_run(store, prepare)
     with PAYOUT_STORE.writing(store) as database:
-        payout = Payout(database, out, style, _warn)
+        payout = Payout(database, out, style, warn)
         if not (outcome := payout.finish_interrupted()):
             check_free(database, out)
             outcome = payout.record(prepare(database), order)
@@ -66,7 +67,7 @@ def _prepare(
     number = len(runs_in(database)) + 1
     if number == 1:
         _say("This store has no run yet, so everything in the journal is taken as unpaid.")
-    if (left := allot(database, number, policy, _warn)).count:
+    if (left := allot(database, number, policy, warn)).count:
         _say(f"Still owed, to {left.count:,} payee{'s' * (left.count != 1)}: {left}.")
     return number
 
@@ -75,7 +76,7 @@ def _show_next_run(store: Path, prepare: Callable[[sqlite3.Connection], int]) ->
     with PAYOUT_STORE.writing(store) if store.exists() else PAYOUT_STORE.scratch() as database:
         for run in runs_in(database):
             if run.draft:
-                _warn(f"run {run.number} was interrupted, and will be finished first")
+                warn(f"run {run.number} was interrupted, and will be finished first")
         number = prepare(database)
         rows = [(p.user, p.currency, f"{p.amount:f}") for p in payments_of(database, number)]
         echo_table([("user", "currency", "amount"), *rows], text_columns=2)
@@ -88,7 +89,7 @@ def write_again(store: Path, number: int, out: Path, style: str) -> None:
         run = next((run for run in runs_in(database) if run.number == number), None)
         if run is None:
             raise StreamAuctionError(f"{store} has no run {number}; --list shows its runs")
-        _say(Payout(database, out, style, _warn).write_again(run))
+        _say(Payout(database, out, style, warn).write_again(run))
 
 
 def make_owed_again(store: Path, payment_ids: tuple[str, ...], dry_run: bool) -> None:
@@ -125,13 +126,9 @@ def _order(
     require_sepa_extra()
     if not (payees and debtor_name and debtor_name.strip() and debtor_iban):
         raise click.UsageError("A bank file needs --payees, --debtor-name and --debtor-iban.")
-    debtor = Account(debtor_name, compact(debtor_iban), compact(debtor_bic or "") or None)
+    debtor = BankAccount(debtor_name, compact(debtor_iban), compact(debtor_bic or "") or None)
     return Order(debtor, execution_date.date() if execution_date else None, reference)
 
 
 def _say(text: str) -> None:
     click.echo(printable(text))
-
-
-def _warn(text: str) -> None:
-    click.echo(printable(f"Warning: {text}"), err=True)

@@ -60,7 +60,7 @@ async def _record(
         try:
             async for heard in arrivals_heard(channel, live=not from_start):
                 if not heard:
-                    click.echo("Warning: the broker was away; arrivals may be missing.", err=True)
+                    warn("the broker was away; arrivals may be missing.")
                 for arrival in heard:
                     if isinstance(arrival, RefusedError):
                         click.echo(printable(f"Left out: {arrival}"), err=True)

@@ -8,6 +8,7 @@ import click
 
 from streamauction.cli.books import kafka_option, open_journal
 from streamauction.cli.connection import Connect, connection_options, data_option
+from streamauction.cli.terminal import warn
 from streamauction.printable import printable, shown_name
 
 if TYPE_CHECKING:
@@ -32,8 +33,7 @@ def command(
         topic = Comparison()
         if url and not journal_only:
             topic = run(compare_published(broker_for(connect(url)), data, journal, campaign))
-        for note in topic.notes:
-            click.echo(printable(f"Warning: {note}"), err=True)
+        warn(*topic.notes)
         _report(campaign, journal, topic.differences)
 
 

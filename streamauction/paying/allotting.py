@@ -11,7 +11,7 @@ from operator import itemgetter
 from uuid import UUID
 
 from streamauction.paying.payees import Payees, UnpayableError, look_of, spelling_of
-from streamauction.paying.runs import Account, Totals
+from streamauction.paying.runs import BankAccount, Totals
 
 _CENT = Decimal("0.01")
 _SEPA_AMOUNT_MAX = Decimal("999999999.99")
@@ -34,7 +34,7 @@ class Policy:
         minimum = self.minimums.get(currency, self.minimums.get(None, 0))
         return amount if amount >= minimum else None
 
-    def account(self, user: str, amount: Decimal) -> Account | None:
+    def account(self, user: str, amount: Decimal) -> BankAccount | None:
         if self.sepa and amount > _SEPA_AMOUNT_MAX:
             raise UnpayableError("that is more than a SEPA transfer can carry")
         return self.payees.account_of(user, self.sepa) if self.payees else None

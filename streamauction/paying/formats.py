@@ -7,7 +7,7 @@ from typing import BinaryIO
 from pydantic_core import to_json
 
 from streamauction.books import ledger
-from streamauction.paying.runs import Account, Payment
+from streamauction.paying.runs import BankAccount, Payment
 
 _COLUMNS = ("id", "user", "currency", "amount", "wins")
 _IDS_AT_ONCE = 1000
@@ -30,7 +30,7 @@ def write_csv(payments: Iterable[Payment], out: BinaryIO) -> None:
     """It counts a payment's decisions, as their ids could overflow a spreadsheet's cell."""
     rows = (_fields(each) | {"wins": sum(1 for _ in each.decisions)} for each in payments)
     first = list(islice(rows, 1))
-    columns = _COLUMNS + (Account._fields if first and "iban" in first[0] else ())
+    columns = _COLUMNS + (BankAccount._fields if first and "iban" in first[0] else ())
     ledger.write_csv(chain(first, rows), columns, out, mark=True)
 
 

@@ -11,7 +11,7 @@ from streamauction.errors import StreamAuctionError
 from streamauction.files.sheet import Sheet, decoded_text, has_no_value, trimmed_text
 from streamauction.files.source import FileError, quoted, read_chunks
 from streamauction.files.table import find_table
-from streamauction.paying.runs import Account
+from streamauction.paying.runs import BankAccount
 
 _ROW_BYTES_MAX = 1 << 16
 _TITLES = {
@@ -32,7 +32,7 @@ class UnpayableError(StreamAuctionError):
 
 @dataclass(frozen=True)
 class Payees:
-    _rows: dict[str, list[tuple[int, Account]]]
+    _rows: dict[str, list[tuple[int, BankAccount]]]
     """Each user's lines, under its spelling."""
 
     @classmethod
@@ -55,10 +55,10 @@ class Payees:
                 raise FileError(path, str(error), row.line) from None
             user = _spreadsheet_guard.sub("", user)
             name = user if has_no_value(name) else " ".join(name.split())
-            rows[user].append((row.line, Account(name, compact(iban), compact(bic) or None)))
+            rows[user].append((row.line, BankAccount(name, compact(iban), compact(bic) or None)))
         return cls(dict(rows))
 
-    def account_of(self, user: str, in_sepa: bool) -> Account:
+    def account_of(self, user: str, in_sepa: bool) -> BankAccount:
         """Only the very name counts. One that looks like it may be someone else's."""
         rows = self._rows.get(spelling_of(user))
         if not rows:
@@ -79,7 +79,7 @@ def require_sepa_extra() -> None:
         raise StreamAuctionError("bank details need an extra: install streamauction[sepa]")
 
 
-def check_account(account: Account, in_sepa: bool) -> None:
+def check_account(account: BankAccount, in_sepa: bool) -> None:
     from schwifty import IBAN
 
     if not account.iban:

@@ -59,7 +59,7 @@ PAYOUT_STORE = StoreFormat(
 )
 
 
-class Account(NamedTuple):
+class BankAccount(NamedTuple):
     name: str
     iban: str
     bic: str | None
@@ -70,7 +70,7 @@ class Payment(NamedTuple):
     user: str
     currency: str
     amount: Decimal
-    account: Account | None
+    account: BankAccount | None
     decisions: Iterator[str]
     """Their ids. They can be read once, and only until the next payment is."""
 
@@ -111,7 +111,7 @@ def payments_of(database: sqlite3.Connection, run: int) -> Iterator[Payment]:
     )
     for row, (_, own) in zip(payments, groupby(decisions, itemgetter(0, 1)), strict=True):
         payment_id, user, currency, amount, name, iban, bic = row
-        account = Account(name, iban, bic) if iban else None
+        account = BankAccount(name, iban, bic) if iban else None
         yield Payment(payment_id, user, currency, Decimal(amount), account, map(itemgetter(2), own))
 
 

@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 from streamauction.errors import StreamAuctionError
 from streamauction.paying.payees import UnpayableError, check_account
-from streamauction.paying.runs import Account
+from streamauction.paying.runs import BankAccount
 
 _NAME_MAX, _REFERENCE_MAX = 70, 140
 _UNKNOWN = "NOTPROVIDED"
@@ -61,7 +61,7 @@ _TAIL = """\
 class Order:
     """What the bank is told, besides the payments."""
 
-    debtor: Account
+    debtor: BankAccount
     day: date | None
     reference: str | None
 

@@ -14,7 +14,6 @@ _SHAPES = ("point", "linestring", "polygon", "geometrycollection")
 @dataclass
 class Feature:
     properties: dict[str, Any]
-    identifier: Any = None
     points: list[Place] = field(default_factory=list)
     lines: list[list[Place]] = field(default_factory=list)
     polygons: list[list[list[Place]]] = field(default_factory=list)
@@ -37,9 +36,7 @@ def features_of(document: Any) -> Iterator[Feature]:
         try:
             if _type_of(item) == "feature":
                 properties = item.get("properties")
-                feature = Feature(
-                    properties if isinstance(properties, dict) else {}, item.get("id")
-                )
+                feature = Feature(properties if isinstance(properties, dict) else {})
                 item = item.get("geometry")
             else:
                 feature = Feature({})

@@ -24,6 +24,6 @@ def test_packets_are_found_however_the_stream_is_cut(sent, cuts, version_5):
         splitter.feed(stream[at : at + size])
         at += size
     numbered = list(enumerate(sent, 1))
-    assert splitter.deliveries == [(b"a/b", body, number) for number, body in numbered]
+    assert splitter.publications == [(b"a/b", body, number) for number, body in numbered]
     assert splitter.confirmations == [c for n, _ in numbered for c in ((n, 0), (0xFFFF, 0x87))]
     assert (splitter.others, splitter.pings_answered) == (SUBACK * len(sent), len(sent))

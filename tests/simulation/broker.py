@@ -6,7 +6,7 @@ from itertools import count
 from streamauction.brokers.interface import BrokerAwayError
 from streamauction.brokers.mqtt.channel import MqttChannel
 from streamauction.brokers.mqtt.link import BrokerLimits, Link
-from streamauction.brokers.mqtt.packets import Delivery
+from streamauction.brokers.mqtt.packets import Publication
 from streamauction.brokers.refusals import Ground, Refusal
 
 PREFIX = "sim"
@@ -52,8 +52,8 @@ class FakeBroker:
         link = session.link = FakeLink(self, session, None if lasting else key)
         link.session_present = present
         self.links.append(link)
-        for delivery in session.unacknowledged.values():
-            link.deliver(delivery)
+        for publication in session.unacknowledged.values():
+            link.deliver(publication)
         return link
 
     def route(self, topic, body):
@@ -62,10 +62,10 @@ class FakeBroker:
 
     def offer(self, session, topic, body):
         if session.wants(topic.decode()) and len(session.unacknowledged) < self.queue_max:
-            delivery = Delivery(topic, body, next(self.packet_ids))
-            session.unacknowledged[delivery.packet_id] = delivery
+            publication = Publication(topic, body, next(self.packet_ids))
+            session.unacknowledged[publication.packet_id] = publication
             if session.link:
-                session.link.deliver(delivery)
+                session.link.deliver(publication)
 
     def go_down(self, forget):
         self.up = False
@@ -130,8 +130,8 @@ class FakeLink(Link):
     async def close(self):
         self.cut()
 
-    def deliver(self, delivery):
-        self._later(lambda: (self.inbox.append(delivery), self.on_delivery()))
+    def deliver(self, publication):
+        self._later(lambda: (self.inbox.append(publication), self.on_publication()))
 
     def cut(self):
         if not self.lost.is_set():

@@ -177,7 +177,7 @@ def _is_awaited(cursor: Cursor) -> bool:
 def _next(cursor: Cursor, stream: Stream, reread_to: int = 0) -> Inbound:
     record = cursor.records.popleft()
     sender, is_reread = sender_in(record.headers), record.offset < reread_to
-    return Inbound(stream, sender, record.value or b"", None, is_reread)
+    return Inbound(stream, sender, record.value or b"", is_reread)
 
 
 def _numbers_in(note: str) -> tuple[int, int]:

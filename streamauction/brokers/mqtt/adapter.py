@@ -18,7 +18,7 @@ from streamauction.brokers.interface import BrokerAwayError, BrokerError
 from streamauction.brokers.mqtt import packets
 from streamauction.brokers.mqtt.keepalive import KEEPALIVE_S, KeepAlive
 from streamauction.brokers.mqtt.link import BrokerLimits, Link
-from streamauction.brokers.mqtt.packets import Delivery
+from streamauction.brokers.mqtt.packets import Publication
 from streamauction.brokers.mqtt.reasons import farewell_of, refusal_of
 from streamauction.brokers.refusals import Ground, Refusal
 
@@ -112,8 +112,8 @@ class AiomqttLink(Link):
     async def ping(self) -> None:
         await self.unless_lost(self._keepalive.ping().wait())
 
-    def take(self, count_max: int) -> list[Delivery]:
-        inbox, taken, size = self.inbox, list[Delivery](), 0
+    def take(self, count_max: int) -> list[Publication]:
+        inbox, taken, size = self.inbox, list[Publication](), 0
         while inbox and len(taken) < count_max and size < _TAKE_BYTES_MAX:
             taken.append(inbox.popleft())
             size += len(taken[-1].payload)
@@ -185,15 +185,15 @@ class AiomqttLink(Link):
         if splitter.confirmations:
             confirmed, splitter.confirmations = splitter.confirmations, []
             self.on_confirmations([(packet, refusal_of(code)) for packet, code in confirmed])
-        if splitter.deliveries:
-            delivered, splitter.deliveries = splitter.deliveries, []
-            self.inbox.extend(delivered)
-            self._inbox_bytes += sum([len(delivery.payload) for delivery in delivered])
+        if splitter.publications:
+            arrived, splitter.publications = splitter.publications, []
+            self.inbox.extend(arrived)
+            self._inbox_bytes += sum([len(publication.payload) for publication in arrived])
             if self._is_full() and not self.lost.is_set():
                 # Brokers overshoot Receive Maximum, and QoS 0 ignores it. TCP pushes back instead.
                 self._keepalive.listening = False
                 self._loop.remove_reader(self._paho.socket())
-            self.on_delivery()
+            self.on_publication()
         if splitter.disconnect is not None:
             self.farewell = farewell_of(splitter.disconnect)
             self._drop()

@@ -78,7 +78,7 @@ class Admission:
     async def _read_claim(self, link: Link) -> Claim | None:
         """A retained message comes before any that is published after the subscription."""
         heard, marker = asyncio.Event(), f"reading {uuid4().hex}".encode()
-        link.on_delivery = heard.set
+        link.on_publication = heard.set
         try:
             await link.subscribe([self._topic.decode()])
         except BrokerError as error:
@@ -166,6 +166,6 @@ def _require_features(link: Link) -> None:
 
 
 def _take_all(link: Link) -> list[bytes]:
-    deliveries = link.take(len(link.inbox))
-    link.acknowledge([delivery.packet_id for delivery in deliveries if delivery.packet_id])
-    return [delivery.payload for delivery in deliveries]
+    publications = link.take(len(link.inbox))
+    link.acknowledge([each.packet_id for each in publications if each.packet_id])
+    return [publication.payload for publication in publications]

@@ -116,14 +116,14 @@ class MqttChannel(Channel):
         return self._link
 
     def _take_from(self, link: Link) -> None:
-        deliveries = link.take(_RECEIVE_MAX)
-        link.acknowledge([d.packet_id for d in deliveries if d.packet_id])
-        for delivery in deliveries:
-            origin = origin_of(self._prefix, delivery.topic)
+        publications = link.take(_RECEIVE_MAX)
+        link.acknowledge([p.packet_id for p in publications if p.packet_id])
+        for publication in publications:
+            origin = origin_of(self._prefix, publication.topic)
             if origin and origin[0] is Stream.CAMPAIGNS and self._announced is not None:
-                self._announced.append(delivery.payload)
+                self._announced.append(publication.payload)
             elif origin:
-                self._received.append(Inbound(*origin, delivery.payload))
+                self._received.append(Inbound(*origin, publication.payload))
 
     async def _publish(self, messages: Sequence[Outbound], link: Link) -> None:
         window = link.limits.window
@@ -169,7 +169,7 @@ class MqttChannel(Channel):
         self._confirmed.set()
 
     async def _adopt(self, link: Link) -> None:
-        link.on_delivery = self._stirred.set
+        link.on_publication = self._stirred.set
         link.on_confirmations = self._confirm
         if self._filters:
             await link.subscribe(self._filters)

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 from streamauction.backoff import Backoff
 from streamauction.brokers.interface import BrokerAwayError
-from streamauction.brokers.mqtt.packets import Delivery
+from streamauction.brokers.mqtt.packets import Publication
 from streamauction.brokers.refusals import Refusal
 
 Result = TypeVar("Result")
@@ -48,9 +48,9 @@ class Link(ABC):
     """Why the connection ended, where that is known."""
 
     def __init__(self) -> None:
-        self.inbox: deque[Delivery] = deque()
+        self.inbox: deque[Publication] = deque()
         self.lost = asyncio.Event()
-        self.on_delivery: Callable[[], None] = lambda: None
+        self.on_publication: Callable[[], None] = lambda: None
         self.on_end_of_silence: Callable[[], None] = lambda: None
         """Called when it is `responsive` again."""
         self.on_confirmations: Callable[[Confirmations], None] = lambda _: None
@@ -69,7 +69,7 @@ class Link(ABC):
     def cause_of_loss(self) -> str:
         return self.farewell.cause if self.farewell else "the connection was lost"
 
-    def take(self, count_max: int) -> list[Delivery]:
+    def take(self, count_max: int) -> list[Publication]:
         inbox = self.inbox
         return [inbox.popleft() for _ in range(min(count_max, len(inbox)))]
 

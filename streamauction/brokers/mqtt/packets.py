@@ -17,7 +17,7 @@ _CONTENT_TYPE = b"\x03"
 _USER_PROPERTY = b"\x26"
 
 
-class Delivery(NamedTuple):
+class Publication(NamedTuple):
     topic: bytes
     payload: bytes
     packet_id: int
@@ -25,10 +25,10 @@ class Delivery(NamedTuple):
 
 
 class PacketSplitter:
-    """Sorts a stream of bytes into deliveries, confirmations, and packets for paho."""
+    """Sorts a stream of bytes into publications, confirmations, and packets for paho."""
 
     def __init__(self, version_5: bool) -> None:
-        self.deliveries: list[Delivery] = []
+        self.publications: list[Publication] = []
         self.confirmations: list[tuple[int, int]] = []
         """Packet ids, each with its reason code."""
         self.pings_answered = 0
@@ -74,7 +74,7 @@ class PacketSplitter:
             if self._version_5:
                 properties_length, at = _read_varint(data, at)
                 at += properties_length
-            self.deliveries.append(Delivery(topic, data[at:end], packet_id))
+            self.publications.append(Publication(topic, data[at:end], packet_id))
         elif kind == _PINGRESP:
             self.pings_answered += 1
         elif kind == _DISCONNECT:

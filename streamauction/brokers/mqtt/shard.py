@@ -102,14 +102,14 @@ class MqttShard(Shard):
             await self._stirred.wait()
         self._woken, self._busy_since = False, self._loop.time()
         link = self._input
-        deliveries = link.take(count_max) if link else []
+        publications = link.take(count_max) if link else []
         if not self.backlog:
             self._input_drained.set()
-        self._unacknowledged.append((link, [d.packet_id for d in deliveries if d.packet_id]))
+        self._unacknowledged.append((link, [p.packet_id for p in publications if p.packet_id]))
         return [
-            Inbound(*origin, delivery.payload)
-            for delivery in deliveries
-            if (origin := origin_of(self._prefix, delivery.topic)) and origin[0] in _INPUTS
+            Inbound(*origin, publication.payload)
+            for publication in publications
+            if (origin := origin_of(self._prefix, publication.topic)) and origin[0] in _INPUTS
         ]
 
     def wake(self) -> None:
@@ -199,7 +199,7 @@ class MqttShard(Shard):
         while self.backlog:
             self._input_drained.clear()
             await self._input_drained.wait()
-        self._input, link.on_delivery = link, self._stirred.set
+        self._input, link.on_publication = link, self._stirred.set
         self._stirred.set()
         await link.subscribe([filter_of(self._prefix, stream, None) for stream in _INPUTS])
         log.info("connected", mqtt_version=link.version, session_resumed=link.session_present)
