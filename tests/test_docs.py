@@ -66,6 +66,12 @@ def test_a_pages_commands_work(page, tmp_path):
     assert "Traceback" not in follow(page, tmp_path)
 
 
+def test_no_two_pages_use_one_port():
+    """They run side by side."""
+    ports = Counter(port for p in PAGES for port in set(re.findall(r"\b1\d{4}\b", commands_of(p))))
+    assert ports and [port for port, pages in ports.items() if pages > 1] == []
+
+
 def test_the_operators_guide_leads_to_bank_files_that_add_up_to_the_ledger(tmp_path):
     printed = follow(GUIDE, tmp_path).splitlines()
     promised = "".join(blocks_of(GUIDE, "text")).splitlines()

@@ -11,6 +11,7 @@ from benchmarks.soak.award_checker import deadline_of
 from benchmarks.soak.evidence import Amendment, Delivered, Evidence, Json, Span, Story
 from benchmarks.soak.workload import CONFIRMER, GATEWAYS, Sequel, Visit
 from streamauction.brokers.interface import Broker, Channel, Outbound
+from streamauction.brokers.kafka.failures import patiently
 from streamauction.client.control import ask
 from streamauction.client.sender import RetryingSender
 from streamauction.client.unanswered import Request
@@ -60,7 +61,8 @@ class Cast(AsyncExitStack):
             self._senders[name] = await self.enter_async_context(opening)
 
     async def command(self, **fields: Any) -> None:
-        await ask(self._broker, Command(**fields), _PATIENCE_S)
+        """A command fails at once if it cannot connect, so an operator gives it again."""
+        await patiently(lambda: ask(self._broker, Command(**fields), _PATIENCE_S), _PATIENCE_S)
 
     async def amend(self, campaign: str, budget: str) -> None:
         began = time.time()

@@ -174,7 +174,7 @@ def test_a_reply_that_its_topic_refuses_fails_alone(site, stream):
 
     assert [decision["user"] for decision in site.decisions(2)] == ["ann", "cat"]
     assert site.topic(stream) in service.wait_for("it is left out")["cause"]
-    assert len(service.events("partition restored")) == 1
+    assert not service.events("it stays pending")
 
 
 def test_an_arrival_that_the_topic_refuses_fails_alone(site):

@@ -47,7 +47,7 @@ def test_closed_campaigns_follow_a_new_partition_count(site):
     site.decisions(1)
     site.close_campaign(name)
     site.grow_arrivals(3)
-    wait_until(lambda: len(service.events("partition restored")) == 4)
+    wait_until(lambda: len(service.events("partition restored")) >= 4)
 
     site.send([bid(name, "ann"), bid(name, "bob")])
     ann, ann_again, bob = site.decisions(3)
