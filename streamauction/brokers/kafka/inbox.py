@@ -20,6 +20,9 @@ from streamauction.brokers.kafka.reader import Cursor, ExpiredError, Reader
 from streamauction.brokers.kafka.writer import Offsets
 from streamauction.messages.streams import Stream
 
+# A fetch made before a commit misses the bids that come during it, which then wait for another.
+_WORTH_FETCHING_AHEAD = 200
+
 log = structlog.get_logger()
 
 
@@ -122,7 +125,8 @@ class Inbox:
             if messages or self._woken or positions != self._taken:
                 self._woken, self._taken = False, positions
                 self._unfinished.append(positions)
-                if not any(cursor.records for cursor in self._reader.cursors):
+                is_light = 0 < len(messages) < _WORTH_FETCHING_AHEAD
+                if not (is_light or any(cursor.records for cursor in self._reader.cursors)):
                     self._reader.fetch_ahead()
                 return messages
             self._report_deafness()

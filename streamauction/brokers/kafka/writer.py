@@ -134,8 +134,10 @@ class Writer:
         await self._replace(refusals)
         await all_of(append(journal), self._enlist_group(offsets, group))
         await self._replace(refusals)
-        await all_of(append(replies), self._send_offsets(offsets, group))
+        await append(replies)
         await self._replace(refusals)
+        # Not beside a write: a node checks each with the coordinator, and fails one of two at once.
+        await self._send_offsets(offsets, group)
         return extents
 
     def _check_expected(self, extents: Extents) -> None:
