@@ -13,6 +13,8 @@ from itertools import count, islice
 from pathlib import Path
 from statistics import median
 
+from msgspec import structs
+
 from benchmarks.load import Load, Regulars, latencies_s, pump
 from benchmarks.plan import Plan, tell
 from benchmarks.stage import Contender, Stage, ours, stage_on
@@ -195,7 +197,7 @@ async def isolation(plan: Plan) -> None:
                 own_replies = {Stream.DECISIONS: "other"}
                 async with broker_for(contender.settings).channel(own_replies) as channel:
                     await channel.send([last])
-                    messages = [message._replace(address="other") for message in other.messages()]
+                    messages = [structs.replace(m, address="other") for m in other.messages()]
                     longest_ms.append(1000 * max(await latencies_s(channel, messages, 200)))
                 builds_ms.append(1000 * _build_s(contender.services[0]))
     what = f"longest wait of another campaign while one builds from {observed:,} users"

@@ -1,13 +1,11 @@
 """A bid's identity, and a bid as a campaign has taken it."""
 
-from typing import NamedTuple
-
 from msgspec import Struct
 
 from streamauction.mechanisms.valuation import Tasks
 
 
-class BidKey(NamedTuple):
+class BidKey(Struct, frozen=True, gc=False):
     """Each of these has one decision, for ever."""
 
     campaign: str

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, lru_cache
 from hashlib import blake2b
 from operator import itemgetter
 from typing import cast
@@ -27,6 +27,8 @@ from streamauction.messages.money import read_amount, to_minor
 from streamauction.places.cells import common_resolution, route_cells
 
 ValueFunction = Callable[[frozenset[str]], Decimal | int | str]
+
+_minor_units_of = lru_cache(4096)(to_minor)  # Bids name the same few amounts again and again.
 
 
 class Market:
@@ -82,7 +84,7 @@ class Market:
 
 
 def amount_of(arrival: Arrival, decimals: int) -> int:
-    amount = to_minor(arrival.bid, decimals)
+    amount = _minor_units_of(arrival.bid, decimals)
     if amount > AMOUNT_MINOR_MAX:
         raise RefusedError("malformed", "bid: is larger than 10^15 minor units")
     return amount

@@ -5,7 +5,8 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapp
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from streamauction.auction.bids import BidKey
 from streamauction.auction.events import BidEvent, Event, Opened
@@ -22,7 +23,7 @@ class BrokerAwayError(StreamAuctionError):
     """The broker cannot be reached just now."""
 
 
-class Inbound(NamedTuple):
+class Inbound(Struct, frozen=True, gc=False):
     stream: Stream
     sender: str
     """Who is answered: the last levels of an MQTT topic, or the `gateway` header on Kafka."""
@@ -31,7 +32,7 @@ class Inbound(NamedTuple):
     """It lay behind unfinished input at a crash, and may well have had its answer."""
 
 
-class Outbound(NamedTuple):
+class Outbound(Struct, frozen=True, gc=False):
     stream: Stream
     address: str
     """The party that it is from or for: an `Inbound.sender`."""

@@ -142,7 +142,7 @@ class Journal:
                 f"SELECT checksum, record FROM (VALUES {','.join(['(?,?,?)'] * size)}) CROSS JOIN "
                 "events ON campaign = column1 AND user = column2 AND offer = column3 ORDER BY stage"
             )
-            names = [name or "" for key in some for name in key]
+            names = [name for key in some for name in (key.campaign, key.user, key.offer or "")]
             for checksum, record in self.rows(query, *names, *[""] * 3 * (size - len(some))):
                 event = cast(BidEvent, self._decoded(checksum, record))
                 found[event.bid.key(event.campaign)] = event

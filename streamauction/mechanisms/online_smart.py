@@ -27,6 +27,7 @@ from streamauction.mechanisms.valuation import Tasks
 
 _OBSERVED = Verdict(None, None, "observed", "observed")
 _NOT_COUNTED = Verdict(None, None, "not counted")
+_SEEN_BUT_NOT_COUNTED = Verdict(None, None, "not counted", "uncounted")
 _FULL = Verdict(None, None, "enough winners")
 
 
@@ -167,7 +168,7 @@ class OnlineSmart(OnlineRule):
         if self._to_observe is not None:
             self._to_observe -= 1
             self.seen_enough = not self._to_observe
-        return _OBSERVED if counted else _NOT_COUNTED._replace(memo="uncounted")
+        return _OBSERVED if counted else _SEEN_BUT_NOT_COUNTED
 
     def _start_deciding(self, stand_ins: dict[int, Bid]) -> None:
         self._reference = reference_for(self._valuation, stand_ins)

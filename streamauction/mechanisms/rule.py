@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypedDict
 
+from msgspec import Struct
+
 from streamauction.mechanisms.purchases import Purchases
 from streamauction.mechanisms.valuation import Tasks, Valuation
 
@@ -75,7 +77,7 @@ class AccountView(Protocol):
         """The share of its time that has passed, if it has a close and no `expected_arrivals`."""
 
 
-class Verdict(NamedTuple):
+class Verdict(Struct, frozen=True):
     payment: int | None
     """None for a rejection."""
     price: int | None

@@ -3,6 +3,7 @@
 import re
 from datetime import datetime
 from decimal import Decimal
+from functools import lru_cache
 from typing import Annotated
 
 import msgspec
@@ -17,7 +18,7 @@ _Name = Annotated[str, msgspec.Meta(min_length=1, max_length=NAME_CHARACTERS_MAX
 class _PlainBid(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     campaign: _Name
     user: _Name
-    bid: str
+    bid: Annotated[str, msgspec.Meta(max_length=32)]
     tasks: Annotated[list[str], msgspec.Meta(max_length=ARRIVAL_TASKS_MAX)]
     time: str | None = None
     offer: _Name | None = None
@@ -31,15 +32,21 @@ _NO_FIELDS = dict.fromkeys(Arrival.model_fields)
 _set = object.__setattr__
 
 
+@lru_cache(4096)
+def _plain_amount(text: str) -> Decimal | None:
+    return Decimal(text) if is_plain_amount(text) else None
+
+
 def read_plain_bid(payload: bytes) -> Arrival | None:
     try:
         plain = _decode(payload)
-        if not is_plain_amount(plain.bid) or plain.campaign.isspace() or plain.user.isspace():
+        bid = _plain_amount(plain.bid)
+        if bid is None or plain.campaign.isspace() or plain.user.isspace():
             return None
         fields: dict[str, object] = {
             "campaign": plain.campaign,
             "user": plain.user,
-            "bid": Decimal(plain.bid),
+            "bid": bid,
             "tasks": plain.tasks,
         }
         if plain.time is not None:

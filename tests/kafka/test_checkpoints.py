@@ -88,7 +88,7 @@ class Desk:
     async def assert_recalls_all(self):
         strangers = [BidKey(name, f"new{n}") for name in self.states for n in range(20)]
         assert await self.shard.recall([*self.latest, *strangers]) == self.latest
-        for key in self.draw.sample(sorted(self.latest), 5):
+        for key in self.draw.sample(list(self.latest), 5):
             assert await self.shard.recall([key]) == {key: self.latest[key]}
 
 
@@ -153,7 +153,7 @@ async def test_a_takeover_copies_only_the_tail_and_old_repeats_share_their_fetch
         assert next(shard.journal.rows("SELECT count(*) FROM events"))[0] < 30
         assert len(shard.journal.latest_decisions("idle", 12)) == 12
         assert records.fetched_bytes < 500_000
-        keys = desk.draw.sample(sorted(desk.latest), len(desk.latest))
+        keys = desk.draw.sample(list(desk.latest), len(desk.latest))
         assert await shard.recall(keys) == desk.latest
         assert records.fetches < 60
         assert shard.recall_max == shard.batch_max

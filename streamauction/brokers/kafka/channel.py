@@ -72,14 +72,15 @@ class KafkaChannel(Channel):
         async with self._turn:
             drafts: dict[tuple[str, int], list[Draft]] = defaultdict(list)
             places = {}
-            for place, (stream, address, campaign, body) in enumerate(messages):
+            for place, message in enumerate(messages):
+                stream, campaign = message.stream, message.campaign
                 topic = self._topics.of[stream]
                 count = self._counts.get(topic) or await self._await_topic(topic)
                 if campaign is not None:
                     partitions: Sequence[int] = [partition_of(campaign, count)]
                 else:
                     partitions = range(count if stream is Stream.CONTROL else 1)
-                draft = key_of(campaign), body, addressed(address)
+                draft = key_of(campaign), message.body, addressed(message.address)
                 places[id(draft)] = place
                 for partition in partitions:
                     drafts[topic, partition].append(draft)

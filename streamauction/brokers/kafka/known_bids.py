@@ -24,6 +24,8 @@ class KnownBids:
         self._records = records
         self._index_of = index_of
         self._undecided: dict[BidKey, Held | Awarded] = {}
+        self.absent: dict[BidKey, int] = {}
+        """The hashes of those that this batch has sought in vain, which spares a second look."""
 
     def restore(self, events: Iterable[object]) -> None:
         """Follow a campaign's events in order. The decisions among them are indexed already."""
@@ -43,8 +45,11 @@ class KnownBids:
                 others[key.campaign].append(key)
         leads = defaultdict(list)
         for campaign, some in others.items():
-            for place, position in (await self._index_of(campaign)).find([*map(hash_of, some)]):
+            index, hashes = await self._index_of(campaign), [*map(hash_of, some)]
+            self.absent.update(zip(some, hashes, strict=True))
+            for place, position in index.find(hashes):
                 leads[position].append(some[place])
+                self.absent.pop(some[place], None)
         return found | await self._follow(leads)
 
     async def add(
@@ -67,14 +72,13 @@ class KnownBids:
                     waiting.append(key)
             elif isinstance(event, Opened):
                 index.opening = Position(partition, offset)
-        keys = [*decided, *waiting]
-        hashes, leads = [*map(hash_of, keys)], defaultdict(list)
-        for place, position in index.find(hashes):
-            leads[position].append(keys[place])
+        unsure, leads = [k for k in (*decided, *waiting) if k not in self.absent], defaultdict(list)
+        for place, position in index.find([*map(hash_of, unsure)]):
+            leads[position].append(unsure[place])
         for key in await self._follow(leads):
             raise _twice(key)
-        for hashed, offset in zip(hashes, decided.values(), strict=False):
-            index.add(hashed, partition, offset)
+        for key, offset in decided.items():
+            index.add(self.absent.pop(key, 0) or hash_of(key), partition, offset)
 
     async def _follow(self, leads: Mapping[Position, list[BidKey]]) -> dict[BidKey, DecisionEvent]:
         """In the journal's order, so that one fetch serves many."""

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from itertools import chain, groupby
-from operator import itemgetter
+from operator import attrgetter
 
 from streamauction.brokers.interface import Batch
 from streamauction.brokers.kafka.appender import Draft
@@ -12,7 +12,7 @@ from streamauction.brokers.kafka.ownership import Claim
 from streamauction.brokers.kafka.topics import partition_of
 from streamauction.messages.cloudevents import event_id
 
-_destination = itemgetter(0, 1, 2)
+_destination = attrgetter("stream", "address", "campaign")
 
 
 class Router:

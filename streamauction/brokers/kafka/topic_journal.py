@@ -120,6 +120,7 @@ class TopicJournal:
         if changes := self._catalogue.take_changes():
             await self._writer.write(changes)
         self._indexes.trim()
+        self.bids.absent.clear()
 
     async def _read_tail(
         self, copy: Journal, starts: Mapping[str, int], builders: Mapping[str, IndexBuilder]
