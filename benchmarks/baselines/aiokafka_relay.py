@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import sys
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
@@ -46,4 +47,5 @@ async def relay(servers: str, prefix: str) -> None:
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)  # It would tell of each write that it sends again.
     asyncio.run(relay(f"{sys.argv[1]}:{sys.argv[2]}", sys.argv[3]))

@@ -137,7 +137,7 @@ class Voided(_AwardEnded, frozen=True, tag="voided"):
 AwardEnd = Delivered | Lapsed | Voided
 DecisionEvent = Decided | AwardEnd
 """Each has a `seq`, a `payment` and a decision as its `body`. A bid has exactly one."""
-BidEvent = Held | Awarded | DecisionEvent
+BidEvent = DecisionEvent | Awarded | Held
 Event = (
     BidEvent
     | DeliveryHeld

@@ -56,19 +56,19 @@ class GatewayInput:
                 state.batch.forwards.append((name, inbound))
             return
         machine = state.machine_of(name)
-        if isinstance(message, Quote):
-            price = price_of(machine, message, sender, now_ms).encode()
-            state.batch.answers.append(Outbound(Stream.RECEIPTS, sender, name, price))
-        elif key is None:
-            raise RefusedError("expired", "the campaign closed too long ago to answer")
-        elif isinstance(message, Delivery):
-            if not (inbound.is_reread and isinstance(state.latest_of(key), DecisionEvent)):
-                self._deliver(machine, message, key, sender, now_ms)
-        else:
+        if key and isinstance(message, Arrival):
             latest = state.latest_of(key)
             machine.submit(message, sender, now_ms, latest.bid if latest else None)
             if latest and not inbound.is_reread:
                 state.answer_again(latest, sender)
+        elif key and isinstance(message, Delivery):
+            if not (inbound.is_reread and isinstance(state.latest_of(key), DecisionEvent)):
+                self._deliver(machine, message, key, sender, now_ms)
+        elif isinstance(message, Quote):
+            price = price_of(machine, message, sender, now_ms).encode()
+            state.batch.answers.append(Outbound(Stream.RECEIPTS, sender, name, price))
+        else:
+            raise RefusedError("expired", "the campaign closed too long ago to answer")
 
     def _deliver(
         self, machine: Machine, delivery: Delivery, key: BidKey, sender: str, now_ms: int

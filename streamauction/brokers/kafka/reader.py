@@ -19,7 +19,7 @@ from streamauction.brokers.kafka.records import Record, committed_records
 from streamauction.brokers.kafka.wire import FetchFromLeader
 from streamauction.errors import StreamAuctionError
 
-_PARTITION_BYTES = 2 << 20
+_PARTITION_BYTES = 4 << 20
 _FETCH_BYTES = 8 << 20
 _WAIT_MS = 1000
 _WAIT_BRIEFLY_MS = 20

@@ -113,10 +113,10 @@ def pack_events(
 ) -> list[int]:
     """Adds their records to `drafts`. Returns the number of the one in which each begins."""
     places: list[int] = []
-    first, size = 0, 0
+    first, size, size_max = 0, 0, min(_RECORD_BYTES, bytes_max // 2)
     for end, event in enumerate(encoded, 1):
         size += len(event)
-        if end == len(encoded) or size + len(encoded[end]) > min(_RECORD_BYTES, bytes_max // 2):
+        if end == len(encoded) or size + len(encoded[end]) > size_max:
             places += [len(drafts)] * (end - first)
             drafts += cut(campaign, b"\n".join([*encoded[first:end], b""]), bytes_max)
             first, size = end, 0
