@@ -1,10 +1,10 @@
-import json
 from dataclasses import replace
 
+import msgspec
 import pytest
 
 from benchmarks.buyer import Buyer
-from streamauction.mechanisms.rule import Bid, Terms
+from streamauction.mechanisms.rule import Bid, Terms, Verdict
 from streamauction.mechanisms.valuation import Sums
 from tests.mechanisms.cases import KINDS, case, some_budget, verdicts
 
@@ -49,7 +49,7 @@ def test_observe_may_come_before_the_deadline():
 
 @pytest.mark.parametrize("terms", [{"observe": 0}, {"expected_arrivals": 2}])
 def test_observing_nobody_decides_at_once(terms):
-    assert rule_for(**terms).decide(CHEAP)[:3] == (10, 10, "add")
+    assert rule_for(**terms).decide(CHEAP) == Verdict(10, 10, "add", {"left": []})
 
 
 def test_terms_must_say_how_long_to_observe():
@@ -67,11 +67,11 @@ def test_a_rejection_names_its_price_and_leaves_no_memo():
     rule.decide(CHEAP)
     rule.build_if_due()
     # Paid its whole worth, the lone observed user would not be a winner of `smart`.
-    assert rule.decide(DEAR)[:4] == (None, 10, "not counted", None)
-    assert rule.decide(CHEAP, cap=3)[:4] == (None, 3, "over budget", None)
-    assert rule.decide(Bid((0, 1), 4), cap=7)[:4] == (7, 7, "add", {"left": []})
-    assert rule.decide(Bid((0, 2), 12))[:4] == (None, 10, "over price", None)
-    assert rule.decide(CHEAP)[:4] == (None, None, "over price", None)
+    assert rule.decide(DEAR) == Verdict(None, 10, "not counted")
+    assert rule.decide(CHEAP, cap=3) == Verdict(None, 3, "over budget")
+    assert rule.decide(Bid((0, 1), 4), cap=7) == Verdict(7, 7, "add", {"left": []})
+    assert rule.decide(Bid((0, 2), 12)) == Verdict(None, 10, "over price")
+    assert rule.decide(CHEAP) == Verdict(None, None, "over price")
 
 
 def test_restore_follows_the_record_even_where_it_would_decide_otherwise():
@@ -79,7 +79,7 @@ def test_restore_follows_the_record_even_where_it_would_decide_otherwise():
     rule.restore(CHEAP, None, "observed")
     rule.rule.adopt({"reference": [0]})
     rule.restore(Bid((1,), 99), 100, {"left": [0]})
-    assert rule.decide(Bid((0, 1), 1))[:3] == (10, 10, "add")
+    assert rule.decide(Bid((0, 1), 1)) == Verdict(10, 10, "add", {"left": []})
 
 
 @pytest.mark.parametrize("name", ["online-smart", "online-smart-paper", "half-marginal"])
@@ -91,11 +91,11 @@ def test_a_restart_at_any_point_changes_nothing(name, kind):
         budget = some_budget(seed, market) if seed % 3 == 0 else None
         terms = replace(terms, budget=budget)
         whole = list(verdicts(Buyer(name, terms), market.bids))
+        stored = msgspec.json.decode(msgspec.json.encode(whole))
         for stop in range(len(whole)):
             buyer = Buyer(name, terms)
-            for bid, stored in zip(market.bids, json.loads(json.dumps(whole[:stop])), strict=False):
-                (payment, _, _, memo, _), built = stored
-                buyer.restore(bid, payment, memo)
+            for bid, (verdict, built) in zip(market.bids, stored[:stop], strict=False):
+                buyer.restore(bid, verdict["payment"], verdict["memo"])
                 if built is not None:
                     buyer.rule.adopt(built)
             assert list(verdicts(buyer, market.bids[stop:])) == whole[stop:], (seed, stop)
