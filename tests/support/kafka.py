@@ -42,6 +42,7 @@ class KafkaNode:
         command = [sys.executable, ROOT / "deploy/local-kafka", str(self.port)]
         command += ["--data", self.folder / "data", *self._options]
         with (self.folder / "kafka.log").open("w") as output:
+            fcntl.flock(output, fcntl.LOCK_EX)  # Java inherits it, and holds it until it is gone.
             self.process = subprocess.Popen(
                 command, stdout=output, stderr=subprocess.STDOUT, start_new_session=True
             )
@@ -66,7 +67,9 @@ class KafkaNode:
             with suppress(ProcessLookupError):
                 os.killpg(self.process.pid, signal.SIGKILL)
             self.process.wait()
-            self.process = None
+            # Java ends later than its launcher, and keeps its ports until then.
+            with _locked(self.folder / "kafka.log", fcntl.LOCK_EX):
+                self.process = None
 
     @contextmanager
     def frozen(self):

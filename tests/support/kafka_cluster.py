@@ -19,8 +19,8 @@ from tests.support.relay import Relay, kafka_frames
 from tests.support.service import wait_until
 
 NODES = (1, 2, 3)
-# Below those that the system hands out, so that a node's ports are still free when it returns.
-_PORTS = range(12_000, 32_000, 10)
+# Above the manual's and below the system's, so that a node's ports are still free when it returns.
+_PORTS = range(20_000, 32_000, 10)
 
 
 def free_ports(count):
