@@ -8,8 +8,9 @@ pings and DISCONNECT are taken out of the byte stream before paho reads it.
 import asyncio
 import logging
 import socket
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, cast
 
 import aiomqtt
@@ -48,7 +49,10 @@ class AiomqttLink(Link):
         self._unwritten: list[bytes] = []
         self._inbox_bytes = 0
         self._receive, self._paho._sock_recv = self._paho._sock_recv, self._bytes_for_paho
-        self._read_packet, self._paho.loop_read = self._paho.loop_read, self._read
+        self._paho.on_socket_open = partial(self._watch, self._loop.add_reader, self._read)
+        self._paho.on_socket_register_write = partial(
+            self._watch, self._loop.add_writer, self._paho.loop_write
+        )
         self._paho.on_connect = self._connected
         self._paho.on_disconnect = self._disconnected
         client._disconnected.add_done_callback(self._failed)
@@ -120,8 +124,9 @@ class AiomqttLink(Link):
         self._inbox_bytes -= size
         if not (self._keepalive.listening or self._is_full() or self.lost.is_set()):
             self._keepalive.listening = True
-            self._loop.add_reader(self._paho.socket(), self._read)
-            self._loop.call_soon(self._read)  # TLS may hold bytes that the socket no longer shows.
+            self._loop.add_reader(self._paho.socket(), self._drop_on_failure, self._read)
+            # TLS may hold bytes that the socket no longer shows.
+            self._loop.call_soon(self._drop_on_failure, self._read)
         return taken
 
     def publish(self, topic: bytes, body: bytes, retain: bool = False, event: bool = False) -> int:
@@ -158,6 +163,23 @@ class AiomqttLink(Link):
             paho.on_socket_open = paho.on_socket_close = None
             paho.on_socket_register_write = paho.on_socket_unregister_write = None
 
+    def _watch(
+        self, add: Callable[..., None], step: Callable[[], object], paho: Any, _data: Any, sock: Any
+    ) -> None:
+        """aiomqtt would watch a closed socket's number, which may be another's by then."""
+
+        def if_still_open() -> None:
+            if paho.socket() is sock:
+                add(sock.fileno(), self._drop_on_failure, step)
+
+        self._loop.call_soon_threadsafe(if_still_open)
+
+    def _drop_on_failure(self, step: Callable[[], object]) -> None:
+        try:
+            step()
+        except Exception:
+            self._drop()
+
     def _write(self, packet: bytes) -> None:
         if not self._unwritten:
             self._loop.call_soon(self._flush)
@@ -178,9 +200,9 @@ class AiomqttLink(Link):
     def _read(self) -> None:
         if self.lost.is_set():
             return
-        self._read_packet()
+        self._paho.loop_read()
         while not self.lost.is_set() and (self._splitter.others or self._tls_holds_bytes()):
-            self._read_packet()
+            self._paho.loop_read()
         splitter = self._splitter
         if splitter.confirmations:
             confirmed, splitter.confirmations = splitter.confirmations, []
@@ -231,9 +253,7 @@ class AiomqttLink(Link):
     def _connected(self, paho: Any, data: Any, flags: Any, code: Any, properties: Any) -> None:
         self.session_present = flags.session_present
         self.limits = _limits_of(properties)
-        paho._keepalive = (
-            0  # paho tells nobody of a slow answer, and 2.1 ignores Server Keep Alive.
-        )
+        # The pings are ours: paho tells nobody of a slow answer, and 2.1 ignores Server Keep Alive.
         keepalive_s = getattr(properties, "ServerKeepAlive", 0) or KEEPALIVE_S
         self._keepalive.start(min(self._ping_s, keepalive_s / 3))
         self._client._on_connect(paho, data, flags, code, properties)
