@@ -19,6 +19,8 @@ class Timekeeper:
         self._interruptions = state.shard.interruptions
         self._was_deaf = True
         self._catching_up = True
+        self._stalled_until_ms: int | None = None
+        """Until the broker is heard after this, its backlog is not known."""
         self._alarm: asyncio.TimerHandle | None = None
         self._alarm_ms: int | None = None
         self._batch_began_ms: int | None = None
@@ -39,18 +41,22 @@ class Timekeeper:
             elif machine.name not in behind:
                 machine.tick(now_ms)
             deadlines.watch(machine)
+        if self._stalled_until_ms is not None and heard_ms >= self._stalled_until_ms:
+            self._stalled_until_ms = None
         if not shard.backlog:
-            self._catching_up, self._backlog_began_ms = self._was_deaf, None
+            self._catching_up = self._was_deaf or self._stalled_until_ms is not None
+            self._backlog_began_ms = None
         elif self._backlog_began_ms is None:
             self._backlog_began_ms = now_ms
 
     def set_alarm(self, now_ms: int) -> None:
         """After each batch."""
         self.stop()
-        self._catching_up |= _is_long_past(self._batch_began_ms, now_ms)
+        self._note_stall(self._batch_began_ms, now_ms)
         if (deadline_ms := self._state.deadlines.next_ms) is not None:
             delay_s = (deadline_ms - now_ms) / 1000
-            delay_s = min(delay_s, _SLEEP_MAX_S) if delay_s > 0 else _LISTEN_AGAIN_S
+            sleep_max_s = _SLEEP_MAX_S if self._stalled_until_ms is None else _LISTEN_AGAIN_S
+            delay_s = min(delay_s, sleep_max_s) if delay_s > 0 else _LISTEN_AGAIN_S
             self._alarm = asyncio.get_running_loop().call_later(delay_s, self._shard.wake)
             self._alarm_ms = now_ms + round(delay_s * 1000)
 
@@ -59,15 +65,16 @@ class Timekeeper:
         if self._alarm:
             self._alarm.cancel()
 
+    def _note_stall(self, since_ms: int | None, now_ms: int) -> None:
+        if _is_long_past(since_ms, now_ms):
+            self._catching_up, self._stalled_until_ms = True, now_ms
+
     def _note_outages(self, now_ms: int) -> None:
         shard = self._shard
         if not shard.hearing or shard.interruptions != self._interruptions:
             self._was_deaf, self._interruptions = True, shard.interruptions
-        self._catching_up |= (
-            self._was_deaf
-            or _is_long_past(self._alarm_ms, now_ms)
-            or _is_long_past(self._backlog_began_ms, now_ms)
-        )
+        self._note_stall(self._alarm_ms, now_ms)
+        self._catching_up |= self._was_deaf or _is_long_past(self._backlog_began_ms, now_ms)
         if self._was_deaf and shard.hearing:
             self._was_deaf = False
             for machine in self._state.machines.values():

@@ -132,6 +132,22 @@ async def test_a_delivery_that_waited_for_a_slow_commit_is_paid():
         assert await shard.reasons(DELIVERY) == ["delivered"]
 
 
+@pytest.mark.parametrize("stall", ["commit", "process"])
+@pytest.mark.parametrize(("quiet_s", "reason"), [(9, "delivered"), (0, "not_delivered")])
+async def test_a_stall_lasts_until_the_broker_is_heard_again(stall, quiet_s, reason):
+    """It ends just before the deadline, and the delivery comes with the first fetch after."""
+    async with MemoryShard(deliver_within="2m") as shard:
+        await shard.reasons(BID)
+        await shard.reasons(after_ms=110_000)
+        if stall == "commit":
+            shard.commit_ms = 9900
+            await shard.step()
+        shard.now_ms, shard.commit_ms, shard.quiet_s = 119_900, 0, quiet_s
+        await shard.step()
+        shard.now_ms, shard.quiet_s = 120_100, 0
+        assert set(await shard.reasons(DELIVERY)) == {reason}
+
+
 async def test_a_delivery_behind_the_backlog_of_an_overload_is_paid():
     async with MemoryShard(deliver_within="2m") as shard:
         await shard.reasons(BID)
