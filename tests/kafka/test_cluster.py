@@ -198,7 +198,8 @@ def test_it_is_not_ready_while_only_the_leader_of_its_input_is_silent(site, clus
     lead(site, 2, "arrivals")
     answer(site, "before")
     with cluster.relays[2].frozen():
-        wait_until(lambda: status(service) == 503, 20)
+        time.sleep(5)  # Until the silence is noticed, a 503 may be left over from the moves.
+        wait_until(lambda: status(service) == 503, 15)
         for _ in range(30):
             assert status(service) == 503
             time.sleep(0.1)
