@@ -117,6 +117,10 @@ class CampaignState:
             bid = Bid(event.bid.tasks, event.bid.amount)
             self.bidding.rule.restore(bid, event.time_ms, payment, event.memo)
         self.apply(event)
+        if isinstance(event, Awarded) and event.was_held:
+            # It bears the time of its bid. Only its deadline tells how far the clock had come.
+            awarded_ms = event.deliver_by_ms - (self.outline.deliver_within_ms or 0)
+            self.now_ms = max(awarded_ms, self.now_ms)
 
     def apply(self, event: Event) -> None:
         self.number = event.number

@@ -78,6 +78,19 @@ def test_the_time_for_which_a_bid_was_held_is_not_taken_from_its_award():
     assert run.events[-1].deliver_by_ms == 6000
 
 
+def test_a_restart_knows_when_a_held_bid_was_awarded_though_the_clock_steps_back():
+    run = Run(deliver_within="1s")
+    run.bid("observed", "a", 1)
+    run.bid("ann", "b", 2)
+    run.finish_building(5000)
+    state = CampaignState.restore(run.events[0])
+    for event in run.events[1:]:
+        state.replay(event)
+    run.machine = Machine(state, run.events.append)
+    run.bid("bob", "c", 4000)
+    assert (run.events[-1].time_ms, run.events[-1].deliver_by_ms) == (5000, 6000)
+
+
 def test_terms_do_not_change_under_bids_that_wait():
     run = Run()
     run.bid("observed", "a", 1)
