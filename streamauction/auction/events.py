@@ -111,6 +111,10 @@ class Awarded(_Judged, frozen=True, tag="awarded"):
     """For each of the bid's tasks, in `FINE` units."""
     deliver_by_ms: int
 
+    def made_ms(self, outline: Outline) -> int:
+        """Later than `time_ms`, which is the bid's, if the bid was held."""
+        return self.deliver_by_ms - (outline.deliver_within_ms or 0)
+
 
 class _AwardEnded(_Event, frozen=True):
     bid: TakenBid

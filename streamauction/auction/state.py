@@ -118,9 +118,7 @@ class CampaignState:
             self.bidding.rule.restore(bid, event.time_ms, payment, event.memo)
         self.apply(event)
         if isinstance(event, Awarded) and event.was_held:
-            # It bears the time of its bid. Only its deadline tells how far the clock had come.
-            awarded_ms = event.deliver_by_ms - (self.outline.deliver_within_ms or 0)
-            self.now_ms = max(awarded_ms, self.now_ms)
+            self.now_ms = max(event.made_ms(self.outline), self.now_ms)
 
     def apply(self, event: Event) -> None:
         self.number = event.number

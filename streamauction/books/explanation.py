@@ -123,7 +123,7 @@ class Explanation:
         through = f" through {shown_name(bid.gateway)}" if bid.gateway else ""
         waits = ", and waits its turn" if award.was_held else ""
         yield award.time_ms, f"A bid of {self._money(bid.amount)} comes{through}{waits}."
-        made_ms = award.deliver_by_ms - (self._outline.deliver_within_ms or 0)
+        made_ms = award.made_ms(self._outline)
         yield made_ms, f"It wins, and {self._money(award.reserved)} is reserved for its tasks."
         later = self._journal.events(award.campaign, after=award.number)
         for event in takewhile(lambda event: end is None or event.number < end.number, later):

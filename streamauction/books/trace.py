@@ -63,7 +63,7 @@ class _Tracer:
         time = format_ms(event.time_ms)
         match event:
             case events.Awarded(was_held=True):
-                released_ms = event.deliver_by_ms - (self._outline.deliver_within_ms or 0)
+                released_ms = event.made_ms(self._outline)
                 return [self._step("release", count=1, time=format_ms(released_ms))]
             case events.Decided(was_held=True) | events.Delivered(was_held=True):
                 return [self._step("release", count=1)] * self._holds_count

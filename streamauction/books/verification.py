@@ -91,8 +91,7 @@ class _Recomputation:
         machine, time_ms = self._machine, recorded.time_ms
         match recorded:
             case events.Awarded(was_held=True):
-                within_ms = machine.state.outline.deliver_within_ms or 0
-                machine.release_held(1, recorded.deliver_by_ms - within_ms)
+                machine.release_held(1, recorded.made_ms(machine.state.outline))
             case events.Decided(was_held=True) | events.Delivered(was_held=True):
                 machine.release_held(1, time_ms)
             case events.Decided() | events.Awarded() | events.Held():
