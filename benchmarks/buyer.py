@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from streamauction.auction.account import Account
 from streamauction.auction.bids import TakenBid
-from streamauction.auction.outline import Outline
+from streamauction.auction.settings import Outline
 from streamauction.auction.totals import Totals
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.mechanisms.rule import Bid, Built, Memo, Terms, Verdict

@@ -11,7 +11,7 @@ import click
 
 from benchmarks.buyer import BudgetedTerms, Buyer
 from benchmarks.markets import KINDS, Market, drifting, misjudged, polluted, read_market, shuffled
-from streamauction.mechanisms.ceiling import ceiling
+from streamauction.mechanisms.ceiling.one_off import ceiling
 from streamauction.mechanisms.valuation import Sums
 
 MUST_REACH = {"small": 0.88, "porto": 0.79, "austin": 0.88, "scp41": 0.79, "large": 0.99}

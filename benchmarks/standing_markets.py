@@ -14,7 +14,7 @@ from streamauction import Arrival, Campaign
 from streamauction.auction.market import Market as NumberedMarket
 from streamauction.auction.market import amount_of
 from streamauction.auction.offline import OfflineRun
-from streamauction.mechanisms.ceiling_refill import refill_ceiling
+from streamauction.mechanisms.ceiling.refill import refill_ceiling
 from streamauction.messages.arrival import Delivery
 from streamauction.messages.control import CampaignStatus
 from streamauction.messages.moments import to_ms

@@ -11,7 +11,7 @@ from benchmarks.soak.award_checker import deadline_of
 from benchmarks.soak.evidence import Amendment, Delivered, Evidence, Json, Span, Story
 from benchmarks.soak.workload import CONFIRMER, GATEWAYS, Sequel, Visit
 from streamauction.brokers.interface import Broker, Channel, Outbound
-from streamauction.brokers.kafka.failures import patiently
+from streamauction.brokers.kafka.client.failures import patiently
 from streamauction.client.control import ask
 from streamauction.client.sender import RetryingSender
 from streamauction.client.unanswered import Request

@@ -8,7 +8,7 @@ from typing import Any
 from streamauction.analysis.play import Play
 from streamauction.auction.events import Awarded, Held
 from streamauction.auction.market import Market
-from streamauction.auction.outline import Outline
+from streamauction.auction.settings import Outline
 from streamauction.mechanisms.valuation import Valuation
 
 _NEVER_CHANGE = (Awarded, Held, Market, Outline, Valuation)

@@ -7,8 +7,8 @@ from typing import Any
 from streamauction.analysis.play import Outcome, outcome_of
 from streamauction.analysis.trace import Trace
 from streamauction.errors import StreamAuctionError
-from streamauction.mechanisms.ceiling import Ceiling, ceiling
-from streamauction.mechanisms.ceiling_refill import refill_ceiling
+from streamauction.mechanisms.ceiling.one_off import Ceiling, ceiling
+from streamauction.mechanisms.ceiling.refill import refill_ceiling
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.mechanisms.valuation import Sums
 

@@ -11,7 +11,7 @@ from streamauction.analysis.play import outcome_of
 from streamauction.analysis.reading import trace_of
 from streamauction.analysis.trace import Trace
 from streamauction.errors import RefusedError
-from streamauction.mechanisms.ceiling import ceiling
+from streamauction.mechanisms.ceiling.one_off import ceiling
 from streamauction.replay.generate import uniform
 
 Samples = NDArray[np.float64]

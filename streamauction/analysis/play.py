@@ -11,9 +11,9 @@ from msgspec.structs import replace
 from streamauction.analysis.trace import BidName, Handover, Move, Offer, Trace
 from streamauction.auction.account import Account, without
 from streamauction.auction.admission import check_gateway
-from streamauction.auction.bidding import Bidding
 from streamauction.auction.bids import BidKey
 from streamauction.auction.events import Awarded, Decided, Delivered, Event, StepFinished
+from streamauction.auction.live_campaign import Bidding
 from streamauction.auction.machine import BrokenRuleError, Machine
 from streamauction.auction.offline import end_trace, finish_slow_steps, take_step
 from streamauction.auction.phases import Phase

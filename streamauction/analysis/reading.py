@@ -9,8 +9,8 @@ from streamauction.auction.bids import TakenBid
 from streamauction.auction.events import Awarded, Decided, Event
 from streamauction.auction.market import Market, amount_of, fingerprint_of, task_names_of
 from streamauction.auction.offline import OfflineRun
-from streamauction.auction.outline import Outline
 from streamauction.auction.phases import Phase
+from streamauction.auction.settings import Outline
 from streamauction.errors import RefusedError
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.messages.arrival import Arrival, Delivery

@@ -10,7 +10,7 @@ from msgspec import structs
 
 from streamauction.auction.bids import TakenBid
 from streamauction.auction.market import Market
-from streamauction.auction.outline import Outline
+from streamauction.auction.settings import Outline
 from streamauction.errors import RefusedError
 from streamauction.mechanisms.rule import Bid
 from streamauction.mechanisms.valuation import Tasks, Valuation

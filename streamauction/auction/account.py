@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from streamauction.auction.bids import TakenBid
 from streamauction.auction.events import Awarded, AwardEnd, Voided
-from streamauction.auction.outline import Outline
+from streamauction.auction.settings import Outline
 from streamauction.auction.totals import Totals
 from streamauction.auction.usage import Usage
 from streamauction.mechanisms.purchases import FINE, BoughtOnce, Purchases

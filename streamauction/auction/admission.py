@@ -2,7 +2,7 @@
 
 from streamauction.auction.account import Account
 from streamauction.auction.bids import TakenBid
-from streamauction.auction.outline import Outline
+from streamauction.auction.settings import Outline
 from streamauction.errors import RefusedError
 from streamauction.messages.arrival import Arrival, Delivery
 from streamauction.messages.limits import AWAITED_TASKS_MAX, GATEWAYS_COUNTED_MAX, OPEN_AWARDS_MAX

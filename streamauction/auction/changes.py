@@ -1,11 +1,11 @@
 """What an operator may do to a live campaign. Doing any of it twice does no more than once."""
 
-from streamauction.auction.bidding import Bidding
 from streamauction.auction.bids import BidKey, TakenBid
 from streamauction.auction.events import Amended, Paused, Resumed
+from streamauction.auction.live_campaign import Bidding
 from streamauction.auction.machine import Machine
-from streamauction.auction.outline import Outline
 from streamauction.auction.phases import Phase
+from streamauction.auction.settings import Outline
 from streamauction.auction.totals import length_of
 from streamauction.errors import RefusedError
 from streamauction.messages.campaign import Amendment, Campaign

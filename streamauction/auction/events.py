@@ -13,7 +13,7 @@ The tags and the order of the fields are the stored format: add fields at the en
 from msgspec import Struct
 
 from streamauction.auction.bids import TakenBid
-from streamauction.auction.outline import Outline
+from streamauction.auction.settings import Outline
 from streamauction.auction.totals import Totals
 from streamauction.mechanisms.rule import Built, Memo
 from streamauction.mechanisms.valuation import Tasks

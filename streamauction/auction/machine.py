@@ -6,7 +6,6 @@ It has no clock, input or output. The caller remembers who has bid, and runs the
 from collections.abc import Callable
 
 from streamauction.auction import admission
-from streamauction.auction.bidding import Bidding
 from streamauction.auction.bids import BidKey, TakenBid
 from streamauction.auction.events import (
     Closing,
@@ -17,6 +16,7 @@ from streamauction.auction.events import (
     Opened,
     StepFinished,
 )
+from streamauction.auction.live_campaign import Bidding
 from streamauction.auction.market import amount_of, fingerprint_of, task_names_of
 from streamauction.auction.phases import ON_BID, Phase, Treatment
 from streamauction.auction.recorder import Emit, Recorder, Replies

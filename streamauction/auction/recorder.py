@@ -5,7 +5,6 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from streamauction.auction.account import payment_for, without
-from streamauction.auction.bidding import Bidding
 from streamauction.auction.bids import TakenBid
 from streamauction.auction.events import (
     Awarded,
@@ -16,6 +15,7 @@ from streamauction.auction.events import (
     Lapsed,
     Voided,
 )
+from streamauction.auction.live_campaign import Bidding
 from streamauction.auction.phases import Phase
 from streamauction.auction.state import CampaignState
 from streamauction.auction.totals import summary_of

@@ -5,7 +5,6 @@ from typing import Self
 from msgspec import Struct
 from msgspec.structs import replace
 
-from streamauction.auction.bidding import Bidding, BiddingState
 from streamauction.auction.events import (
     Amended,
     Awarded,
@@ -15,9 +14,10 @@ from streamauction.auction.events import (
     Event,
     Opened,
 )
+from streamauction.auction.live_campaign import Bidding, BiddingState
 from streamauction.auction.market import Market, ValueFunction
-from streamauction.auction.outline import Outline
 from streamauction.auction.phases import Phase
+from streamauction.auction.settings import Outline
 from streamauction.auction.totals import Totals, status_of
 from streamauction.mechanisms.rule import Bid
 from streamauction.messages.campaign import Campaign

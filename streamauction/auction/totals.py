@@ -4,7 +4,7 @@ from datetime import timedelta
 
 from msgspec import Struct
 
-from streamauction.auction.outline import Outline
+from streamauction.auction.settings import Outline
 from streamauction.messages.control import CampaignStatus
 from streamauction.messages.moments import from_ms, from_optional_ms
 from streamauction.messages.money import from_minor

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from streamauction.auction.bidding import Bidding
 from streamauction.auction.events import Awarded, Decided, Held
+from streamauction.auction.live_campaign import Bidding
 from streamauction.auction.phases import Phase
 from streamauction.auction.state import CampaignState
 from streamauction.books.reading import opening_of

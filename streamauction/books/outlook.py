@@ -1,7 +1,7 @@
 """What a campaign could cost, before it is opened."""
 
 from streamauction.auction.market import Market
-from streamauction.auction.outline import Outline
+from streamauction.auction.settings import Outline
 from streamauction.errors import RefusedError
 from streamauction.messages.campaign import Campaign
 from streamauction.messages.durations import DAY_MS

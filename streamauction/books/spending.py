@@ -9,7 +9,7 @@ from decimal import Decimal
 from pydantic_core import from_json
 
 from streamauction.auction.events import Amended, Awarded, Closed, DecisionEvent, Event
-from streamauction.auction.outline import Outline
+from streamauction.auction.settings import Outline
 from streamauction.messages.durations import DAY_MS
 
 Pot = tuple[str] | tuple[str, int] | tuple[str, int, str]

@@ -8,8 +8,8 @@ from streamauction.auction import events
 from streamauction.auction.account import without
 from streamauction.auction.bids import TakenBid
 from streamauction.auction.events import Amended, Event, Paused
-from streamauction.auction.outline import Outline
 from streamauction.auction.phases import Phase
+from streamauction.auction.settings import Outline
 from streamauction.books.reading import opening_of
 from streamauction.journal.store import Journal
 from streamauction.mechanisms.registry import MECHANISMS

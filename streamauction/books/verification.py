@@ -11,8 +11,8 @@ from streamauction.auction.account import without
 from streamauction.auction.bids import BidKey
 from streamauction.auction.events import Awarded, Closed, DecisionEvent, Event, Opened, StepFinished
 from streamauction.auction.machine import Machine
-from streamauction.auction.outline import Outline
 from streamauction.auction.sealed import SealedBids
+from streamauction.auction.settings import Outline
 from streamauction.auction.state import CampaignState, Snapshot
 from streamauction.books.reading import opening_of
 from streamauction.books.restart import Restart

@@ -24,7 +24,7 @@ def open_journal(
     from streamauction.brokers.registry import broker_for
     from streamauction.concurrency import run
     from streamauction.journal.store import Journal
-    from streamauction.service.logs import configure_logs
+    from streamauction.monitoring.logs import configure_logs
 
     if url is None:
         return Journal.read_only(data)

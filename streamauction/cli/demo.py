@@ -26,7 +26,7 @@ def command(watch: bool, rate: float, http: str | None) -> None:
     from streamauction.demo import story
     from streamauction.demo.city import City
     from streamauction.demo.stage import Stage
-    from streamauction.service.logs import configure_logs
+    from streamauction.monitoring.logs import configure_logs
     from streamauction.service.process import run_until_signalled
     from streamauction.web.server import status_port
 

@@ -60,10 +60,10 @@ def command(
         return _show_status(store)
     if to is None:
         raise click.UsageError("Give the webhook with --to URL.")
-    from streamauction.paying.forwarding import Forwarder
-    from streamauction.paying.post_queue import FORWARD_STORE, PostQueue
-    from streamauction.paying.webhook import Endpoint, checked_url
-    from streamauction.service.logs import configure_logs
+    from streamauction.monitoring.logs import configure_logs
+    from streamauction.paying.webhooks.forwarding import Forwarder
+    from streamauction.paying.webhooks.post_queue import FORWARD_STORE, PostQueue
+    from streamauction.paying.webhooks.webhook import Endpoint, checked_url
     from streamauction.service.process import run_until_signalled
 
     endpoint = Endpoint(checked_url(to, allow_http), _keys(secret_file), timeout_s, to_ca_file)
@@ -82,7 +82,7 @@ def command(
 
 def _keys(secret_file: Path | None) -> list[bytes]:
     from streamauction.files.source import read_text
-    from streamauction.paying.webhook import SECRET_VARIABLE, keys_in
+    from streamauction.paying.webhooks.webhook import SECRET_VARIABLE, keys_in
 
     if secret_file:
         return keys_in(read_text(secret_file, _SECRET_FILE_BYTES_MAX), str(secret_file))
@@ -92,7 +92,7 @@ def _keys(secret_file: Path | None) -> list[bytes]:
 
 
 def _show_status(store: Path) -> None:
-    from streamauction.paying.post_queue import FORWARD_STORE, PostQueue
+    from streamauction.paying.webhooks.post_queue import FORWARD_STORE, PostQueue
 
     with FORWARD_STORE.reading(store) as database:
         rows = [

@@ -17,13 +17,19 @@ from streamauction.cli.terminal import warn
 from streamauction.errors import StreamAuctionError
 from streamauction.journal.store import Journal
 from streamauction.messages.moments import from_ms
-from streamauction.paying.allotting import Policy, allot
-from streamauction.paying.debts import accepted_decisions, take_in
-from streamauction.paying.payees import Payees, compact, require_sepa_extra
-from streamauction.paying.payout import Payout
-from streamauction.paying.run_files import check_free, runs_in
-from streamauction.paying.runs import PAYOUT_STORE, BankAccount, payments_of, take_back, totals_of
-from streamauction.paying.sepa import Order
+from streamauction.paying.payout.accounts import Payout
+from streamauction.paying.payout.allotting import Policy, allot
+from streamauction.paying.payout.debts import accepted_decisions, take_in
+from streamauction.paying.payout.payees import Payees, compact, require_sepa_extra
+from streamauction.paying.payout.run_files import check_free, runs_in
+from streamauction.paying.payout.runs import (
+    PAYOUT_STORE,
+    BankAccount,
+    payments_of,
+    take_back,
+    totals_of,
+)
+from streamauction.paying.payout.sepa import Order
 from streamauction.printable import printable
 
 

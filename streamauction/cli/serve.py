@@ -91,8 +91,8 @@ def command(
     from streamauction.brokers.embedded import embedded_broker
     from streamauction.brokers.registry import broker_for
     from streamauction.journal.schema import FILE_NAME
+    from streamauction.monitoring.logs import configure_logs
     from streamauction.replay.campaign_file import read_campaign, read_perhaps_stored_campaign
-    from streamauction.service.logs import configure_logs
     from streamauction.service.process import run_until_signalled
     from streamauction.service.service import Service
     from streamauction.web.server import status_port

@@ -7,7 +7,7 @@ import msgspec
 
 from streamauction.auction import events
 from streamauction.auction.bids import TakenBid
-from streamauction.auction.outline import Outline
+from streamauction.auction.settings import Outline
 from streamauction.auction.totals import Totals
 
 # It starts with the campaign and the number, where an event starts with its tag and the campaign.

@@ -3,8 +3,8 @@
 import time
 from collections.abc import Sequence
 
-from streamauction.mechanisms.ceiling import fits_the_solver
-from streamauction.mechanisms.ceiling_program import Ceiling, CeilingProgram
+from streamauction.mechanisms.ceiling.one_off import fits_the_solver
+from streamauction.mechanisms.ceiling.program import Ceiling, CeilingProgram
 from streamauction.mechanisms.m_sensing import m_sensing
 from streamauction.mechanisms.rule import Allocation, Bid
 from streamauction.mechanisms.valuation import CappedSums, Sums, Valuation

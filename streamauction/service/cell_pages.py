@@ -8,7 +8,7 @@ from streamauction.messages.control import CELLS_A_PAGE, CellPage
 from streamauction.messages.encoding import format_fine
 from streamauction.messages.moments import from_ms, from_optional_ms
 from streamauction.messages.money import from_minor
-from streamauction.service.page_views import PageView, moment_shown, public_prices
+from streamauction.monitoring.page_views import PageView, moment_shown, public_prices
 
 
 def cell_page(state: CampaignState, view: PageView | None, start: int, now_ms: int) -> CellPage:

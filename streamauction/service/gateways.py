@@ -13,7 +13,7 @@ from streamauction.messages.arrival import Arrival, Delivery, GatewayMessage, Qu
 from streamauction.messages.parsing import parse_gateway_message, read_object, readable_name
 from streamauction.messages.replies import ErrorReply
 from streamauction.messages.streams import Stream
-from streamauction.service.monitor import Monitor
+from streamauction.monitoring.monitor import Monitor
 from streamauction.service.shard_state import ShardState
 
 

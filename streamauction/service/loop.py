@@ -16,16 +16,16 @@ from streamauction.errors import RefusedError
 from streamauction.messages.campaign import Campaign
 from streamauction.messages.money import currency_decimals, unknown_currency
 from streamauction.messages.streams import Stream
+from streamauction.monitoring.monitor import Monitor
 from streamauction.offload import in_background
 from streamauction.service.announcements import announcement_of
 from streamauction.service.commands import Commands
+from streamauction.service.fair_queue import Turns
 from streamauction.service.gateways import GatewayInput
-from streamauction.service.monitor import Monitor
 from streamauction.service.resending import resend
 from streamauction.service.shard_state import ShardState
 from streamauction.service.slow_steps import SlowSteps
 from streamauction.service.timekeeper import Timekeeper
-from streamauction.service.turns import Turns
 
 # Connections are read only while the loop waits, and others' messages must get in.
 _READ_BETWEEN_TURNS_S = 0.01

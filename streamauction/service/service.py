@@ -10,8 +10,8 @@ import structlog
 from streamauction.brokers.interface import Broker
 from streamauction.concurrency import first_to_end
 from streamauction.messages.campaign import Campaign
+from streamauction.monitoring.monitor import Monitor
 from streamauction.service.loop import Auctioneer
-from streamauction.service.monitor import Monitor
 
 _PROGRESS_EVERY_S = 5.0
 _SAMPLE_EVERY_S = 1.0

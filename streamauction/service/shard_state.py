@@ -26,10 +26,10 @@ from streamauction.brokers.interface import Batch, Outbound, Shard
 from streamauction.errors import RefusedError
 from streamauction.messages.replies import Receipt
 from streamauction.messages.streams import Stream
+from streamauction.monitoring.page_views import LATEST_DECISIONS, PageViews
 from streamauction.offload import in_background
 from streamauction.service.announcements import announcement_of
 from streamauction.service.deadlines import Deadlines
-from streamauction.service.page_views import LATEST_DECISIONS, PageViews
 from streamauction.service.snapshots import SnapshotSchedule, snapshots_of
 
 _WAITERS_PER_BID_MAX = 8

@@ -13,7 +13,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from streamauction.auction.state import CampaignState
-from streamauction.service.monitor import LATENCY_BUCKETS_S
+from streamauction.monitoring.monitor import LATENCY_BUCKETS_S
 from streamauction.service.service import Service
 
 TYPE = "text/plain; version=0.0.4; charset=utf-8"

@@ -17,9 +17,9 @@ from streamauction.messages.control import CampaignStatus
 from streamauction.messages.encoding import format_fine
 from streamauction.messages.moments import format_ms
 from streamauction.messages.money import format_minor
+from streamauction.monitoring.page_views import ALL_TASKS, PageView, moment_shown, public_prices
 from streamauction.offload import in_background
 from streamauction.printable import shown_name
-from streamauction.service.page_views import ALL_TASKS, PageView, moment_shown, public_prices
 from streamauction.service.service import Service
 
 _CAMPAIGNS_MAX = 200

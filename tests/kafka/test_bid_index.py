@@ -7,9 +7,15 @@ from collections import defaultdict
 import pytest
 
 from streamauction.auction.bids import BidKey
-from streamauction.brokers.kafka import bid_index
-from streamauction.brokers.kafka.bid_index import BidIndex, Run, hash_of
-from streamauction.brokers.kafka.stored import Assembler, Blob, Position, joined, pack_events
+from streamauction.brokers.kafka.journal import bid_index
+from streamauction.brokers.kafka.journal.bid_index import BidIndex, Run, hash_of
+from streamauction.brokers.kafka.journal.stored import (
+    Assembler,
+    Blob,
+    Position,
+    joined,
+    pack_events,
+)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -12,9 +12,10 @@ from streamauction.auction.bids import BidKey
 from streamauction.auction.events import Awarded, BidEvent
 from streamauction.auction.state import CampaignState
 from streamauction.brokers.interface import Batch, BrokerError, Shard
-from streamauction.brokers.kafka import bid_index, checkpoints, indexes, known_bids, record_cache
+from streamauction.brokers.kafka import indexes, known_bids
 from streamauction.brokers.kafka.broker import KafkaBroker
-from streamauction.brokers.kafka.connections import Access
+from streamauction.brokers.kafka.client.connections import Access
+from streamauction.brokers.kafka.journal import bid_index, checkpoints, record_cache
 from streamauction.brokers.kafka.ownership import Claim
 from streamauction.brokers.kafka.shard import open_shard
 from streamauction.brokers.kafka.topics import Topics

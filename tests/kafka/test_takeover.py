@@ -6,7 +6,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
-from streamauction.brokers.kafka.checkpoints import TAIL_BYTES
+from streamauction.brokers.kafka.journal.checkpoints import TAIL_BYTES
 from tests.kafka.site import bid, bids, frozen, name_on, terms
 from tests.support.service import wait_until
 

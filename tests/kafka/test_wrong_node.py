@@ -10,10 +10,10 @@ import pytest
 from aiokafka import TopicPartition
 
 from streamauction.brokers.interface import BrokerAwayError
-from streamauction.brokers.kafka.cluster import Cluster
-from streamauction.brokers.kafka.connections import Access
+from streamauction.brokers.kafka.client.cluster import Cluster
+from streamauction.brokers.kafka.client.connections import Access
+from streamauction.brokers.kafka.client.reader import Cursor, Reader
 from streamauction.brokers.kafka.ownership import Claim, take_over
-from streamauction.brokers.kafka.reader import Cursor, Reader
 from streamauction.brokers.kafka.topics import Topics
 from streamauction.client import BrokerSettings
 from tests.kafka.site import bid, terms

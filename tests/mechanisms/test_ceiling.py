@@ -1,6 +1,6 @@
 import pytest
 
-from streamauction.mechanisms.ceiling import ceiling
+from streamauction.mechanisms.ceiling.one_off import ceiling
 from streamauction.mechanisms.m_sensing import m_sensing
 from streamauction.mechanisms.rule import Bid
 from streamauction.mechanisms.valuation import Sums

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.standing_markets import read_market
-from streamauction.mechanisms.ceiling_refill import refill_ceiling
+from streamauction.mechanisms.ceiling.refill import refill_ceiling
 from tests.support.shared import shared_path
 
 REFILL = 10

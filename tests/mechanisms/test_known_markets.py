@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.markets import read_market
 from benchmarks.smart import measure
-from streamauction.mechanisms.ceiling import ceiling
+from streamauction.mechanisms.ceiling.one_off import ceiling
 from streamauction.mechanisms.rule import Bid, Terms
 from streamauction.mechanisms.valuation import Sums
 from tests.mechanisms.cases import payments

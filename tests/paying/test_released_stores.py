@@ -3,7 +3,7 @@
 import shutil
 
 from streamauction import Decision
-from streamauction.paying.post_queue import FORWARD_STORE, PostQueue
+from streamauction.paying.webhooks.post_queue import FORWARD_STORE, PostQueue
 from tests.support.shared import ROOT
 
 FIXTURES = ROOT / "tests/fixtures"

@@ -8,7 +8,7 @@ from contextlib import closing
 
 import pytest
 
-from streamauction.paying import run_files
+from streamauction.paying.payout import run_files
 from tests.paying.office import Office, assert_add_up
 from tests.support.service import COMMAND
 

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import pytest
 from xmlschema import XMLSchema
 
-from streamauction.paying import payees
+from streamauction.paying.payout import payees
 from tests.paying.office import DEBTOR, IBANS
 
 TABLE = f"user,name,iban,bic\nann,Zoë Müller,{IBANS[0]},COBADEFFXXX\nbob,Bob,{IBANS[1]},\n"

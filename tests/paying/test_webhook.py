@@ -10,7 +10,7 @@ import pytest
 import trustme
 
 from streamauction import StreamAuctionError
-from streamauction.paying.webhook import Endpoint, checked_url, keys_in, seconds_until
+from streamauction.paying.webhooks.webhook import Endpoint, checked_url, keys_in, seconds_until
 from tests.paying.receiver import SECRET, Receiver
 from tests.support.commands import invoke
 

@@ -10,7 +10,7 @@ from streamauction import Auction, Campaign
 from streamauction.auction import admission
 from streamauction.auction.state import CampaignState
 from streamauction.books.verification import verify
-from streamauction.brokers.kafka.catalogue import Catalogue
+from streamauction.brokers.kafka.journal.catalogue import Catalogue
 from streamauction.brokers.kafka.topics import Topics
 from streamauction.journal import store
 from streamauction.mechanisms.online_smart import OnlineSmart

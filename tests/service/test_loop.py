@@ -9,8 +9,8 @@ from streamauction import Campaign
 from streamauction.brokers.interface import Inbound, Shard
 from streamauction.journal.store import Journal
 from streamauction.messages.streams import Stream
+from streamauction.monitoring.monitor import Monitor
 from streamauction.service.loop import Auctioneer
-from streamauction.service.monitor import Monitor
 
 TERMS = {"campaign": "c", "currency": "JPY", "mechanism": "half-marginal", "tasks": {"a": 10}}
 BID = {"campaign": "c", "user": "ann", "bid": 1, "tasks": ["a"]}

@@ -11,13 +11,13 @@ import h3
 import pytest
 
 from streamauction import Campaign
-from streamauction.auction.outline import Outline
+from streamauction.auction.settings import Outline
 from streamauction.auction.state import CampaignState
 from streamauction.errors import RefusedError
 from streamauction.messages import bulk
 from streamauction.messages.parsing import read_object
-from streamauction.service import glance
-from streamauction.service.turns import STEP_COST_MAX
+from streamauction.service import message_cost as glance
+from streamauction.service.fair_queue import STEP_COST_MAX
 from tests.service.test_loop import BID, TERMS, MemoryShard
 
 CELLS = TERMS | {

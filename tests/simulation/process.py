@@ -5,8 +5,8 @@ import asyncio
 from streamauction.brokers.interface import BrokerAwayError
 from streamauction.journal.schema import JournalError
 from streamauction.journal.store import Journal
+from streamauction.monitoring.monitor import Monitor
 from streamauction.service.loop import Auctioneer
-from streamauction.service.monitor import Monitor
 from tests.simulation.broker import PREFIX
 
 

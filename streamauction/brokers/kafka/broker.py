@@ -8,12 +8,12 @@ from aiokafka import TopicPartition
 
 from streamauction.brokers.interface import Broker, BrokerAwayError, BrokerError, Channel, RunShard
 from streamauction.brokers.kafka.channel import open_channel
-from streamauction.brokers.kafka.cluster import Cluster, name_of
-from streamauction.brokers.kafka.connections import Access
+from streamauction.brokers.kafka.client.cluster import Cluster, name_of
+from streamauction.brokers.kafka.client.connections import Access
+from streamauction.brokers.kafka.client.reader import AWAIT_MARKER_S, read_span, settled_end
 from streamauction.brokers.kafka.envelope import key_of
-from streamauction.brokers.kafka.history import check_whole, load_span
 from streamauction.brokers.kafka.instance import Instance
-from streamauction.brokers.kafka.reader import AWAIT_MARKER_S, read_span, settled_end
+from streamauction.brokers.kafka.journal.history import check_whole, load_span
 from streamauction.brokers.kafka.topics import Topics
 from streamauction.brokers.settings import BrokerSettings
 from streamauction.journal.store import Journal

@@ -9,12 +9,11 @@ from aiokafka import TopicPartition
 from aiokafka.protocol.transaction import InitProducerIdRequest
 
 from streamauction.brokers.interface import BrokerAwayError, Channel, Inbound, Outbound
-from streamauction.brokers.kafka.appender import Appender, Draft, Producer, SizeLimits
-from streamauction.brokers.kafka.cluster import Cluster
-from streamauction.brokers.kafka.connections import Access
-from streamauction.brokers.kafka.envelope import addressed, key_of, sender_in
-from streamauction.brokers.kafka.failures import TOO_LARGE, check, failure_of, patiently
-from streamauction.brokers.kafka.reader import (
+from streamauction.brokers.kafka.client.appender import Appender, Draft, Producer, SizeLimits
+from streamauction.brokers.kafka.client.cluster import Cluster
+from streamauction.brokers.kafka.client.connections import Access
+from streamauction.brokers.kafka.client.failures import TOO_LARGE, check, failure_of, patiently
+from streamauction.brokers.kafka.client.reader import (
     AWAIT_MARKER_S,
     Cursor,
     ExpiredError,
@@ -22,6 +21,7 @@ from streamauction.brokers.kafka.reader import (
     read_span,
     settled_end,
 )
+from streamauction.brokers.kafka.envelope import addressed, key_of, sender_in
 from streamauction.brokers.kafka.topics import Topics, partition_of
 from streamauction.brokers.refusals import Ground, NotTakenError, Refusal
 from streamauction.messages.streams import Stream

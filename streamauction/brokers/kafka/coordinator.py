@@ -7,9 +7,9 @@ from aiokafka import errors
 from aiokafka.protocol.coordination import FindCoordinatorRequest
 
 from streamauction.brokers.interface import BrokerAwayError
-from streamauction.brokers.kafka.cluster import Cluster
-from streamauction.brokers.kafka.connections import ANSWER_WITHIN_S
-from streamauction.brokers.kafka.failures import check
+from streamauction.brokers.kafka.client.cluster import Cluster
+from streamauction.brokers.kafka.client.connections import ANSWER_WITHIN_S
+from streamauction.brokers.kafka.client.failures import check
 
 
 class Role(IntEnum):

@@ -1,6 +1,6 @@
 """What travels beside a message's body: its key, its sender, and its CloudEvents attributes."""
 
-from streamauction.brokers.kafka.records import Headers
+from streamauction.brokers.kafka.client.records import Headers
 from streamauction.messages import cloudevents
 from streamauction.messages.limits import NAME_CHARACTERS_MAX
 

@@ -10,14 +10,14 @@ from aiokafka import TopicPartition
 from aiokafka.protocol.commit import OffsetFetchRequest
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError, Inbound
-from streamauction.brokers.kafka.cluster import Cluster, name_of
+from streamauction.brokers.kafka.client.cluster import Cluster, name_of
+from streamauction.brokers.kafka.client.failures import check, patiently
+from streamauction.brokers.kafka.client.reader import Cursor, ExpiredError, Reader
+from streamauction.brokers.kafka.client.writer import Offsets
 from streamauction.brokers.kafka.coordinator import Coordinator, Role
 from streamauction.brokers.kafka.envelope import sender_in
-from streamauction.brokers.kafka.failures import check, patiently
-from streamauction.brokers.kafka.history import RESTORE_HINT
+from streamauction.brokers.kafka.journal.history import RESTORE_HINT
 from streamauction.brokers.kafka.ownership import Claim
-from streamauction.brokers.kafka.reader import Cursor, ExpiredError, Reader
-from streamauction.brokers.kafka.writer import Offsets
 from streamauction.messages.streams import Stream
 
 # A fetch made before a commit misses the bids that come during it, which then wait for another.

@@ -4,11 +4,16 @@ from collections.abc import Iterable
 from contextlib import aclosing
 
 from streamauction.auction.events import Closed, DecisionEvent, Opened
-from streamauction.brokers.kafka.bid_index import BidIndex, Run, hash_of
-from streamauction.brokers.kafka.catalogue import Catalogue
-from streamauction.brokers.kafka.history import Found, events_in_span, explained_damage, incomplete
-from streamauction.brokers.kafka.record_cache import RecordCache
-from streamauction.brokers.kafka.stored import Place, Position
+from streamauction.brokers.kafka.journal.bid_index import BidIndex, Run, hash_of
+from streamauction.brokers.kafka.journal.catalogue import Catalogue
+from streamauction.brokers.kafka.journal.history import (
+    Found,
+    events_in_span,
+    explained_damage,
+    incomplete,
+)
+from streamauction.brokers.kafka.journal.record_cache import RecordCache
+from streamauction.brokers.kafka.journal.stored import Place, Position
 from streamauction.journal.codec import decode_event
 
 CLOSED_ENTRIES_MAX = 2_000_000

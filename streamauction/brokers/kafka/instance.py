@@ -9,10 +9,10 @@ import structlog
 
 from streamauction.backoff import Backoff
 from streamauction.brokers.interface import BrokerAwayError, RunShard
-from streamauction.brokers.kafka.cluster import Cluster, name_of
-from streamauction.brokers.kafka.connections import Access
-from streamauction.brokers.kafka.failures import DeniedError, patiently
-from streamauction.brokers.kafka.membership import Membership, instance_name
+from streamauction.brokers.kafka.client.cluster import Cluster, name_of
+from streamauction.brokers.kafka.client.connections import Access
+from streamauction.brokers.kafka.client.failures import DeniedError, patiently
+from streamauction.brokers.kafka.client.membership import Membership, instance_name
 from streamauction.brokers.kafka.ownership import Claim
 from streamauction.brokers.kafka.provisioning import ensure_topics
 from streamauction.brokers.kafka.shard import KafkaShard, open_shard

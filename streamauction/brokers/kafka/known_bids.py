@@ -7,10 +7,10 @@ from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from streamauction.auction.bids import BidKey
 from streamauction.auction.events import Awarded, BidEvent, DecisionEvent, Event, Held, Opened
 from streamauction.brokers.interface import BrokerError
-from streamauction.brokers.kafka.bid_index import BidIndex, hash_of
-from streamauction.brokers.kafka.history import out_of_date
-from streamauction.brokers.kafka.record_cache import RecordCache
-from streamauction.brokers.kafka.stored import Position
+from streamauction.brokers.kafka.journal.bid_index import BidIndex, hash_of
+from streamauction.brokers.kafka.journal.history import out_of_date
+from streamauction.brokers.kafka.journal.record_cache import RecordCache
+from streamauction.brokers.kafka.journal.stored import Position
 
 _RECORDS_AT_ONCE = 200
 

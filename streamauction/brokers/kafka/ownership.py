@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError
-from streamauction.brokers.kafka.appender import SizeLimits
-from streamauction.brokers.kafka.catalogue import Catalogue
-from streamauction.brokers.kafka.cluster import Cluster
-from streamauction.brokers.kafka.failures import patiently
+from streamauction.brokers.kafka.client.appender import SizeLimits
+from streamauction.brokers.kafka.client.cluster import Cluster
+from streamauction.brokers.kafka.client.failures import patiently
+from streamauction.brokers.kafka.client.writer import Writer
+from streamauction.brokers.kafka.journal.catalogue import Catalogue
 from streamauction.brokers.kafka.topics import Topics, partition_of
-from streamauction.brokers.kafka.writer import Writer
 
 
 @dataclass(frozen=True)

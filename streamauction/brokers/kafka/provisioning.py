@@ -7,9 +7,10 @@ from aiokafka import errors
 from aiokafka.protocol.admin import CreatePartitionsRequest, CreateTopicsRequest
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError
-from streamauction.brokers.kafka.cluster import Cluster
+from streamauction.brokers.kafka.client.cluster import Cluster
+from streamauction.brokers.kafka.client.failures import patiently
+from streamauction.brokers.kafka.client.wire import TrialCreation
 from streamauction.brokers.kafka.coordinator import Coordinator, Role
-from streamauction.brokers.kafka.failures import patiently
 from streamauction.brokers.kafka.topic_settings import (
     IN_SYNC,
     SAFE_REPLICAS,
@@ -19,7 +20,6 @@ from streamauction.brokers.kafka.topic_settings import (
     within_hosted_limits,
 )
 from streamauction.brokers.kafka.topics import Topics
-from streamauction.brokers.kafka.wire import TrialCreation
 
 PARTITIONS_DEFAULT = 4
 _TIMEOUT_MS = 8_000

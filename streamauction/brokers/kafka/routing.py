@@ -6,7 +6,7 @@ from itertools import chain, groupby
 from operator import attrgetter
 
 from streamauction.brokers.interface import Batch
-from streamauction.brokers.kafka.appender import Draft
+from streamauction.brokers.kafka.client.appender import Draft
 from streamauction.brokers.kafka.envelope import EventHeaders, addressed, key_of
 from streamauction.brokers.kafka.ownership import Claim
 from streamauction.brokers.kafka.topics import partition_of

@@ -9,15 +9,15 @@ import structlog
 from streamauction.auction.bids import BidKey
 from streamauction.auction.events import BidEvent, Opened
 from streamauction.brokers.interface import Batch, BrokerAwayError, Inbound, Shard
-from streamauction.brokers.kafka.catalogue import Catalogue
-from streamauction.brokers.kafka.cluster import Cluster
-from streamauction.brokers.kafka.connections import Access
+from streamauction.brokers.kafka.client.cluster import Cluster
+from streamauction.brokers.kafka.client.connections import Access
+from streamauction.brokers.kafka.client.writer import Writer
 from streamauction.brokers.kafka.inbox import Inbox
+from streamauction.brokers.kafka.journal.catalogue import Catalogue
+from streamauction.brokers.kafka.journal.topic_journal import TopicJournal
 from streamauction.brokers.kafka.ownership import Claim, take_over
 from streamauction.brokers.kafka.provisioning import ensure_topics
 from streamauction.brokers.kafka.routing import Router
-from streamauction.brokers.kafka.topic_journal import TopicJournal
-from streamauction.brokers.kafka.writer import Writer
 from streamauction.journal.store import Journal
 
 _FINISH_COMMIT_S = 2.0

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import structlog
 
-from streamauction.brokers.kafka.appender import Draft, Drafts, RefusedRecord
-from streamauction.brokers.kafka.cluster import Cluster
+from streamauction.brokers.kafka.client.appender import Draft, Drafts, RefusedRecord
+from streamauction.brokers.kafka.client.cluster import Cluster
+from streamauction.brokers.kafka.client.failures import TOO_LARGE, failure_of
 from streamauction.brokers.kafka.envelope import EventHeaders, key_of, sender_in
-from streamauction.brokers.kafka.failures import TOO_LARGE, failure_of
 from streamauction.brokers.kafka.topics import Topics, partition_of
 from streamauction.messages.cloudevents import event_id
 from streamauction.messages.parsing import parse_gateway_message

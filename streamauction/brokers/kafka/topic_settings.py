@@ -8,8 +8,8 @@ from aiokafka.admin.config_resource import ConfigResourceType
 from aiokafka.protocol.admin import DescribeConfigsRequest
 
 from streamauction.brokers.interface import BrokerError
-from streamauction.brokers.kafka.cluster import Cluster
-from streamauction.brokers.kafka.failures import NOT_ALLOWED, check
+from streamauction.brokers.kafka.client.cluster import Cluster
+from streamauction.brokers.kafka.client.failures import NOT_ALLOWED, check
 from streamauction.brokers.kafka.topics import Topics
 from streamauction.messages.limits import CONTROL_BYTES_MAX, MESSAGE_BYTES_MAX
 from streamauction.messages.streams import LATEST_BY_CAMPAIGN, Stream

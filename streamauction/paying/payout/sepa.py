@@ -9,8 +9,8 @@ from hashlib import sha256
 from typing import BinaryIO
 
 from streamauction.errors import StreamAuctionError
-from streamauction.paying.payees import UnpayableError, check_account
-from streamauction.paying.runs import BankAccount
+from streamauction.paying.payout.payees import UnpayableError, check_account
+from streamauction.paying.payout.runs import BankAccount
 
 _NAME_MAX, _REFERENCE_MAX = 70, 140
 _UNKNOWN = "NOTPROVIDED"

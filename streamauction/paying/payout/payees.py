@@ -11,7 +11,7 @@ from streamauction.errors import StreamAuctionError
 from streamauction.files.sheet import Sheet, decoded_text, has_no_value, trimmed_text
 from streamauction.files.source import FileError, quoted, read_chunks
 from streamauction.files.table import find_table
-from streamauction.paying.runs import BankAccount
+from streamauction.paying.payout.runs import BankAccount
 
 _ROW_BYTES_MAX = 1 << 16
 _TITLES = {

@@ -31,9 +31,9 @@ from streamauction.auction.events import (
 )
 from streamauction.auction.history import Sample
 from streamauction.auction.market import Market
-from streamauction.auction.outline import Outline
 from streamauction.auction.phases import Phase, Trigger, after
 from streamauction.auction.sealed import SealedBids
+from streamauction.auction.settings import Outline
 from streamauction.auction.totals import Totals
 from streamauction.errors import RefusedError
 from streamauction.mechanisms.registry import MECHANISMS

@@ -14,7 +14,7 @@ from aiokafka import errors
 from aiokafka.conn import AIOKafkaConnection
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError
-from streamauction.brokers.kafka.failures import UnansweredError
+from streamauction.brokers.kafka.client.failures import UnansweredError
 from streamauction.brokers.settings import BrokerSettings, hosts_of, password_of, tls_context_of
 
 Address = tuple[str, int]

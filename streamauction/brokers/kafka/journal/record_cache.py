@@ -11,14 +11,14 @@ from aiokafka.errors import OffsetOutOfRangeError
 
 from streamauction.auction.events import Event
 from streamauction.brokers.interface import BrokerAwayError
-from streamauction.brokers.kafka.cluster import Cluster, name_of
-from streamauction.brokers.kafka.failures import check, patiently
-from streamauction.brokers.kafka.history import expired, explained_damage, out_of_date
-from streamauction.brokers.kafka.records import Record, committed_records
-from streamauction.brokers.kafka.stored import Blob, Position, key_of_ours
+from streamauction.brokers.kafka.client.cluster import Cluster, name_of
+from streamauction.brokers.kafka.client.failures import check, patiently
+from streamauction.brokers.kafka.client.records import Record, committed_records
+from streamauction.brokers.kafka.client.wire import FetchFromLeader
+from streamauction.brokers.kafka.client.writer import Draft
+from streamauction.brokers.kafka.journal.history import expired, explained_damage, out_of_date
+from streamauction.brokers.kafka.journal.stored import Blob, Position, key_of_ours
 from streamauction.brokers.kafka.topics import Topics
-from streamauction.brokers.kafka.wire import FetchFromLeader
-from streamauction.brokers.kafka.writer import Draft
 from streamauction.journal.codec import decode_event
 
 CACHE_BYTES = 8 << 20

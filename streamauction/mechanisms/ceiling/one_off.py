@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from streamauction.mechanisms.ceiling_program import Ceiling, CeilingProgram
+from streamauction.mechanisms.ceiling.program import Ceiling, CeilingProgram
 from streamauction.mechanisms.indexed_gains import gains_for
 from streamauction.mechanisms.packed import PackedBids
 from streamauction.mechanisms.rule import Bid

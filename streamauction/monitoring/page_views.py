@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from streamauction.auction import history
-from streamauction.auction.bidding import Bidding
 from streamauction.auction.events import Closed, DecisionEvent, Event
 from streamauction.auction.history import Sample
+from streamauction.auction.live_campaign import Bidding
 from streamauction.auction.state import CampaignState
 from streamauction.mechanisms.purchases import BoughtOnce, Purchases
 from streamauction.mechanisms.refilling import NEVER, Refilling

@@ -18,7 +18,7 @@ from uuid import uuid4
 
 from streamauction.errors import StreamAuctionError
 from streamauction.journal.schema import put_in_place
-from streamauction.paying.formats import WRITERS
+from streamauction.paying.payout.formats import WRITERS
 
 _PART_BYTES = 1 << 18
 

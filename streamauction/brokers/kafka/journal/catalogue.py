@@ -6,10 +6,11 @@ from contextlib import aclosing
 import structlog
 
 from streamauction.auction.events import Closed, Event
-from streamauction.brokers.kafka.cluster import Cluster
-from streamauction.brokers.kafka.history import events_in_span
-from streamauction.brokers.kafka.reader import read_span
-from streamauction.brokers.kafka.stored import (
+from streamauction.brokers.kafka.client.cluster import Cluster
+from streamauction.brokers.kafka.client.reader import read_span
+from streamauction.brokers.kafka.client.writer import Drafts
+from streamauction.brokers.kafka.journal.history import events_in_span
+from streamauction.brokers.kafka.journal.stored import (
     BLANK_KEY,
     Blob,
     Header,
@@ -20,7 +21,6 @@ from streamauction.brokers.kafka.stored import (
     key_of_ours,
 )
 from streamauction.brokers.kafka.topics import Topics
-from streamauction.brokers.kafka.writer import Drafts
 from streamauction.journal.codec import encode_event
 
 log = structlog.get_logger()

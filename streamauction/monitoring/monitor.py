@@ -24,7 +24,7 @@ from streamauction.auction.events import (
     Voided,
 )
 from streamauction.auction.machine import Machine
-from streamauction.auction.outline import Outline
+from streamauction.auction.settings import Outline
 from streamauction.brokers.interface import Batch
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.messages.moments import format_ms

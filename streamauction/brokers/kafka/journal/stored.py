@@ -12,8 +12,8 @@ from typing import NamedTuple, Self
 from pydantic import BaseModel, ValidationError
 
 from streamauction.brokers.interface import BrokerError
-from streamauction.brokers.kafka.records import Headers, Record
-from streamauction.brokers.kafka.writer import Draft
+from streamauction.brokers.kafka.client.records import Headers, Record
+from streamauction.brokers.kafka.client.writer import Draft
 from streamauction.journal.codec import FORMAT_VERSION
 
 BLANK_KEY = " "

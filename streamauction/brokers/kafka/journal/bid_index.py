@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamauction.auction.bids import BidKey
-from streamauction.brokers.kafka.stored import Blob, Position
+from streamauction.brokers.kafka.journal.stored import Blob, Position
 
 _HASH, _OFFSET = np.dtype("<u8"), np.dtype("<u4")
 _OFFSETS_IN_A_RUN = 1 << 32

@@ -14,8 +14,8 @@ from streamauction.client import Payer
 from streamauction.client.connecting import broker_at
 from streamauction.concurrency import first_to_end
 from streamauction.messages.replies import Decision
-from streamauction.paying.post_queue import PostQueue, payment_of
-from streamauction.paying.webhook import Endpoint
+from streamauction.paying.webhooks.post_queue import PostQueue, payment_of
+from streamauction.paying.webhooks.webhook import Endpoint
 
 _POSTS_AT_ONCE = 16
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.25, 60.0

@@ -12,11 +12,11 @@ from aiokafka import TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError
-from streamauction.brokers.kafka.cluster import Cluster, name_of
-from streamauction.brokers.kafka.connections import ANSWER_WITHIN_S
-from streamauction.brokers.kafka.failures import PATIENCE_S, check
-from streamauction.brokers.kafka.records import Record, committed_records
-from streamauction.brokers.kafka.wire import FetchFromLeader
+from streamauction.brokers.kafka.client.cluster import Cluster, name_of
+from streamauction.brokers.kafka.client.connections import ANSWER_WITHIN_S
+from streamauction.brokers.kafka.client.failures import PATIENCE_S, check
+from streamauction.brokers.kafka.client.records import Record, committed_records
+from streamauction.brokers.kafka.client.wire import FetchFromLeader
 from streamauction.errors import StreamAuctionError
 
 _PARTITION_BYTES = 4 << 20

@@ -10,11 +10,11 @@ from itertools import islice
 from zlib import crc32
 
 from streamauction.auction.events import DecisionEvent, Event
-from streamauction.brokers.kafka.catalogue import Catalogue
+from streamauction.brokers.kafka.client.writer import Draft, Writer
 from streamauction.brokers.kafka.indexes import Indexes
+from streamauction.brokers.kafka.journal.catalogue import Catalogue
+from streamauction.brokers.kafka.journal.stored import BLANK_KEY, Blob, StoredRun, cut
 from streamauction.brokers.kafka.ownership import Claim
-from streamauction.brokers.kafka.stored import BLANK_KEY, Blob, StoredRun, cut
-from streamauction.brokers.kafka.writer import Draft, Writer
 from streamauction.journal.codec import encode_event
 
 TAIL_BYTES = 1 << 20

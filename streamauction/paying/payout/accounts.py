@@ -9,11 +9,11 @@ from pathlib import Path
 
 from streamauction.errors import StreamAuctionError
 from streamauction.messages.moments import to_ms
-from streamauction.paying import run_files
-from streamauction.paying.formats import WRITERS
-from streamauction.paying.run_files import Run
-from streamauction.paying.runs import payments_of, totals_of
-from streamauction.paying.sepa import Order
+from streamauction.paying.payout import run_files
+from streamauction.paying.payout.formats import WRITERS
+from streamauction.paying.payout.run_files import Run
+from streamauction.paying.payout.runs import payments_of, totals_of
+from streamauction.paying.payout.sepa import Order
 
 
 @dataclass(frozen=True)

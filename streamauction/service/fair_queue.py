@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from streamauction.brokers.interface import Inbound
 from streamauction.messages.streams import Stream
 from streamauction.places.cells import RESOLUTION_MAX
-from streamauction.service import glance
+from streamauction.service import message_cost as glance
 from streamauction.service.commands import is_large
 from streamauction.service.shard_state import ShardState
 

@@ -23,7 +23,7 @@ from aiokafka.protocol.transaction import (
 )
 
 from streamauction.brokers.interface import BrokerAwayError
-from streamauction.brokers.kafka.appender import (
+from streamauction.brokers.kafka.client.appender import (
     Appender,
     Draft,
     Drafts,
@@ -32,9 +32,8 @@ from streamauction.brokers.kafka.appender import (
     RefusedRecord,
     SizeLimits,
 )
-from streamauction.brokers.kafka.cluster import Cluster, name_of
-from streamauction.brokers.kafka.coordinator import Coordinator, Role
-from streamauction.brokers.kafka.failures import (
+from streamauction.brokers.kafka.client.cluster import Cluster, name_of
+from streamauction.brokers.kafka.client.failures import (
     DeniedError,
     SpentError,
     UnansweredError,
@@ -42,6 +41,7 @@ from streamauction.brokers.kafka.failures import (
     check_write,
     patiently,
 )
+from streamauction.brokers.kafka.coordinator import Coordinator, Role
 from streamauction.brokers.kafka.stand_ins import stand_ins
 from streamauction.brokers.kafka.topics import Topics
 

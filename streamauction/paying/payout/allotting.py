@@ -10,8 +10,8 @@ from itertools import groupby
 from operator import itemgetter
 from uuid import UUID
 
-from streamauction.paying.payees import Payees, UnpayableError, look_of, spelling_of
-from streamauction.paying.runs import BankAccount, Totals
+from streamauction.paying.payout.payees import Payees, UnpayableError, look_of, spelling_of
+from streamauction.paying.payout.runs import BankAccount, Totals
 
 _CENT = Decimal("0.01")
 _SEPA_AMOUNT_MAX = Decimal("999999999.99")

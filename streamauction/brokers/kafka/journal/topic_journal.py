@@ -8,10 +8,13 @@ from typing import NamedTuple
 from streamauction.auction.events import Closed, Event, Opened
 from streamauction.auction.state import Snapshot
 from streamauction.brokers.interface import BrokerError
-from streamauction.brokers.kafka.catalogue import Catalogue
-from streamauction.brokers.kafka.checkpoints import DECISIONS_KEPT, Checkpoints
-from streamauction.brokers.kafka.cluster import Cluster
-from streamauction.brokers.kafka.history import (
+from streamauction.brokers.kafka.client.cluster import Cluster
+from streamauction.brokers.kafka.client.records import Record
+from streamauction.brokers.kafka.client.writer import Draft, Writer
+from streamauction.brokers.kafka.indexes import IndexBuilder, Indexes
+from streamauction.brokers.kafka.journal.catalogue import Catalogue
+from streamauction.brokers.kafka.journal.checkpoints import DECISIONS_KEPT, Checkpoints
+from streamauction.brokers.kafka.journal.history import (
     RESTORE_HINT,
     check_whole,
     events_in_span,
@@ -20,13 +23,10 @@ from streamauction.brokers.kafka.history import (
     incomplete,
     out_of_date,
 )
-from streamauction.brokers.kafka.indexes import IndexBuilder, Indexes
+from streamauction.brokers.kafka.journal.record_cache import RecordCache
+from streamauction.brokers.kafka.journal.stored import Position, pack_events
 from streamauction.brokers.kafka.known_bids import KnownBids
 from streamauction.brokers.kafka.ownership import Claim
-from streamauction.brokers.kafka.record_cache import RecordCache
-from streamauction.brokers.kafka.records import Record
-from streamauction.brokers.kafka.stored import Position, pack_events
-from streamauction.brokers.kafka.writer import Draft, Writer
 from streamauction.journal.codec import decode_event, encode_event
 from streamauction.journal.store import Journal
 

@@ -7,10 +7,16 @@ from typing import NamedTuple
 
 from streamauction.auction.events import Event
 from streamauction.brokers.interface import BrokerError
-from streamauction.brokers.kafka.cluster import Cluster, name_of
-from streamauction.brokers.kafka.reader import ExpiredError, read_span
-from streamauction.brokers.kafka.records import Record
-from streamauction.brokers.kafka.stored import BLANK_KEY, Assembler, Position, Span, key_of_ours
+from streamauction.brokers.kafka.client.cluster import Cluster, name_of
+from streamauction.brokers.kafka.client.reader import ExpiredError, read_span
+from streamauction.brokers.kafka.client.records import Record
+from streamauction.brokers.kafka.journal.stored import (
+    BLANK_KEY,
+    Assembler,
+    Position,
+    Span,
+    key_of_ours,
+)
 from streamauction.brokers.kafka.topics import Topics
 from streamauction.journal.codec import decode_event
 from streamauction.journal.store import Journal

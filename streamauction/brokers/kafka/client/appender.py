@@ -15,9 +15,9 @@ from aiokafka.protocol.produce import ProduceRequest
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
 
 from streamauction.brokers.interface import BrokerAwayError
-from streamauction.brokers.kafka.cluster import Cluster, name_of
-from streamauction.brokers.kafka.connections import ANSWER_WITHIN_S
-from streamauction.brokers.kafka.failures import (
+from streamauction.brokers.kafka.client.cluster import Cluster, name_of
+from streamauction.brokers.kafka.client.connections import ANSWER_WITHIN_S
+from streamauction.brokers.kafka.client.failures import (
     INVALID,
     NOT_ALLOWED,
     TOO_LARGE,
@@ -26,7 +26,7 @@ from streamauction.brokers.kafka.failures import (
     check_write,
     patiently,
 )
-from streamauction.brokers.kafka.records import Headers
+from streamauction.brokers.kafka.client.records import Headers
 
 Draft = tuple[bytes | None, bytes, Headers]
 """A record to write: key, value and headers."""

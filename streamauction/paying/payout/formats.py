@@ -7,7 +7,7 @@ from typing import BinaryIO
 from pydantic_core import to_json
 
 from streamauction.books import ledger
-from streamauction.paying.runs import BankAccount, Payment
+from streamauction.paying.payout.runs import BankAccount, Payment
 
 _COLUMNS = ("id", "user", "currency", "amount", "wins")
 _IDS_AT_ONCE = 1000

@@ -13,14 +13,14 @@ from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.protocol.offset import OffsetRequest
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError
-from streamauction.brokers.kafka.connections import (
+from streamauction.brokers.kafka.client.connections import (
     ANSWER_WITHIN_S,
     Access,
     Address,
     Connections,
     TurnedAwayError,
 )
-from streamauction.brokers.kafka.failures import check, patiently
+from streamauction.brokers.kafka.client.failures import check, patiently
 
 _ASK_ANOTHER_AFTER_S = 0.25
 _NODES_IN_TURN = 3

@@ -1,0 +1,1 @@
+"""Our Kafka client: connections, groups, reading and transactional writing."""

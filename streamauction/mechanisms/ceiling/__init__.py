@@ -1,0 +1,1 @@
+"""The most that any buyer could earn, against which a mechanism is measured."""

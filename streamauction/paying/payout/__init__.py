@@ -1,0 +1,1 @@
+"""Payout runs: who is owed what, and the files for the bank."""

@@ -1,0 +1,1 @@
+"""Posting accepted decisions to a payment system."""
