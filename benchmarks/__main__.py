@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -14,11 +15,17 @@ SECTIONS = {
     "mqtt": live.mqtt,
     "kafka": live.kafka,
     "replay": offline.replay,
+    "latency-mqtt": partial(live.latency, broker="mqtt"),
+    "latency-kafka": partial(live.latency, broker="kafka"),
     "faststream": live.faststream,
     "instances": live.two_instances,
     "smart": offline.sealed,
     "stalls-mqtt": partial(stalls.longest_waits, broker="mqtt"),
     "stalls-kafka": partial(stalls.longest_waits, broker="kafka"),
+    "quotes-mqtt": partial(stalls.behind_quotes, broker="mqtt"),
+    "quotes-kafka": partial(stalls.behind_quotes, broker="kafka"),
+    "lookup-mqtt": partial(stalls.beside_lookups, broker="mqtt"),
+    "lookup-kafka": partial(stalls.beside_lookups, broker="kafka"),
     "tenfold": growth.tenfold,
     "age-mqtt": partial(growth.age, broker="mqtt"),
     "age-kafka": partial(growth.age, broker="kafka"),
@@ -39,9 +46,16 @@ SECTIONS = {
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     help="A folder with the market for `smart`, in place of generated bus routes.",
 )
-def main(sections: tuple[str, ...], runs: int, scale: float, market: Path | None) -> None:
+@click.option(
+    "--quix-python",
+    default=sys.executable,
+    help="A Python that has Quix Streams, which would hold this one's libraries back.",
+)
+def main(
+    sections: tuple[str, ...], runs: int, scale: float, market: Path | None, quix_python: str
+) -> None:
     for section in sections or SECTIONS:
-        running = SECTIONS[section](Plan(runs, scale, market))
+        running = SECTIONS[section](Plan(runs, scale, market, quix_python))
         if inspect.iscoroutine(running):
             asyncio.run(running)
 

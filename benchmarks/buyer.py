@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from streamauction.auction.account import Account
 from streamauction.auction.bids import TakenBid
-from streamauction.auction.settings import Outline
+from streamauction.auction.settings import CampaignSettings
 from streamauction.auction.totals import Totals
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.mechanisms.rule import Bid, Built, Memo, Terms, Verdict
@@ -27,8 +27,10 @@ class Buyer:
 
     def __init__(self, mechanism: str, terms: Terms) -> None:
         budget = getattr(terms, "budget", None)
-        outline = Outline("", "", mechanism, "", 0, terms.valuation.task_count, budget=budget)
-        self.account = _Account(outline, Totals(), terms.valuation)
+        settings = CampaignSettings(
+            "", "", mechanism, "", 0, terms.valuation.task_count, budget=budget
+        )
+        self.account = _Account(settings, Totals(), terms.valuation)
         self.rule = MECHANISMS[mechanism].online_rule(terms, self.account)
 
     def decide(self, bid: Bid, elapsed: float | None = None, cap: int | None = None) -> Verdict:

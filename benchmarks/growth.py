@@ -60,7 +60,7 @@ class _Standing:
     async def fill(self) -> float:
         await self._contender.open(self._load)
         seconds = self.bids / await self.rate(range(self.bids))
-        self.figures["peak memory", "MB"].append(_memory_mb(self.services[0], "VmHWM"))
+        self.figures["peak memory", "MB"].append(memory_mb(self.services[0], "VmHWM"))
         return seconds
 
     async def rate(self, numbers: Sequence[int]) -> float:
@@ -74,7 +74,7 @@ class _Standing:
         await asyncio.to_thread(service.start)
         await self.rate([next(self._new)])
         self.figures["restart", "s"].append(time.perf_counter() - started)
-        self.figures["peak memory of a restart", "MB"].append(_memory_mb(service, "VmHWM"))
+        self.figures["peak memory of a restart", "MB"].append(memory_mb(service, "VmHWM"))
 
     async def take_over(self) -> None:
         """From SIGTERM to the campaign's owner, until the other instance has answered a bid."""
@@ -141,14 +141,14 @@ async def million(plan: Plan, broker: str) -> None:
             (service,) = contender.services
             await contender.open(load)
             fill_s = arrivals / await pump(contender.channel, load, stage.window)
-            peak_mb, restarts_s = _memory_mb(service, "VmHWM"), []
+            peak_mb, restarts_s = memory_mb(service, "VmHWM"), []
             for _ in range(plan.runs):
                 service.stop()
                 started = time.perf_counter()
                 await asyncio.to_thread(service.start)
                 await pump(contender.channel, replace(load, arrivals=1), stage.window)
                 restarts_s.append(time.perf_counter() - started)
-                peak_mb = max(peak_mb, _memory_mb(service, "VmHWM"))
+                peak_mb = max(peak_mb, memory_mb(service, "VmHWM"))
     what = f"{broker}, {arrivals:,} arrivals in {load.campaigns:,} campaigns"
     tell(f"{what}, peak memory", peak_mb, 500, "MB", "the limit")
     tell(f"{what}, restart", median(restarts_s), fill_s, "s", "filling")
@@ -167,7 +167,7 @@ async def overload(plan: Plan, broker: str) -> None:
                 while len(answered) < load.arrivals:
                     replies = await asyncio.wait_for(contender.channel.receive(), 120)
                     answered.update(hash(reply.payload) for reply in replies)
-                    samples_mb.append((len(answered), _memory_mb(service, "VmRSS")))
+                    samples_mb.append((len(answered), memory_mb(service, "VmRSS")))
 
             listening = asyncio.ensure_future(listen())
             slowing = asyncio.ensure_future(_slow_down(service))
@@ -234,6 +234,6 @@ def _temporary_mb(service: Service) -> float:
     return size / 1e6
 
 
-def _memory_mb(service: Service, field: str) -> float:
+def memory_mb(service: Service, field: str) -> float:
     status = Path(f"/proc/{service.process.pid}/status").read_text()
     return int(status.partition(f"{field}:")[2].split()[0]) * 1024 / 1e6

@@ -10,10 +10,9 @@ from datetime import timedelta
 from pathlib import Path
 from statistics import median
 
-from benchmarks.first_release import NAME as FIRST_RELEASE
-from benchmarks.first_release import first_release
 from benchmarks.load import Load, latencies_s, p99, pump
-from benchmarks.plan import Plan, tell
+from benchmarks.plan import Plan, tell, tell_runs
+from benchmarks.releases import RELEASE_1_1, checked_out
 from benchmarks.stage import Contender, Stage, baseline, ours, stage_on
 from streamauction.brokers.interface import Inbound
 
@@ -48,40 +47,57 @@ class _Flood:
 
 
 async def mqtt(plan: Plan) -> None:
-    smart, few = Load("smart", plan.sized(30_000)), Load("few", plan.sized(10_000))
-    standing = replace(
-        smart, name="tariff", mechanisms=("tariff",), tasks=_STANDING_TASKS, refill=_REFILL
-    )
+    smart, few = Load("smart", plan.sized(30_000)), Load("few", plan.sized(8000))
+    standing = Load("tariff", smart.arrivals, 1, _STANDING_TASKS, ("tariff",), _REFILL, edition=2)
     async with AsyncExitStack() as stack:
         stage, enter = stack.enter_context(stage_on("mqtt")), stack.enter_async_context
-        source = stack.enter_context(first_release())
+        source = stack.enter_context(checked_out(RELEASE_1_1))
         now = _Flood("online-smart", await enter(ours(stage)), smart)
-        first = _Flood(FIRST_RELEASE, await enter(ours(stage, source=source)), smart)
-        tariff = _Flood("tariff with deliveries", now.contender, standing)
+        last = _Flood(RELEASE_1_1, await enter(ours(stage, source=source)), smart)
+        tariff = _Flood("tariff of edition 2 with deliveries", now.contender, standing)
         relay = _Flood("the aiomqtt relay", await enter(baseline(stage, "aiomqtt_relay")), few)
-        await _take_turns(plan, stage, now, first, tariff, relay)
-        _compare("mqtt", (now, first), (now, relay), (tariff, relay))
+        await _take_turns(plan, stage, now, last, tariff, relay)
+        _compare("mqtt", (now, last), (now, relay), (tariff, relay))
         print(f"mqtt, tariff: {median(tariff.delivered[1:]):.0%} of the bids won and delivered")
-        await _compare_tails(plan, "mqtt", stage, now, first, relay)
 
 
 async def kafka(plan: Plan) -> None:
-    smart = Load("smart", plan.sized(100_000))
+    smart = Load("smart", plan.sized(60_000))
     half = replace(smart, name="half", mechanisms=("half-marginal",))
     async with AsyncExitStack() as stack:
         stage, enter = stack.enter_context(stage_on("kafka")), stack.enter_async_context
-        source, values = stack.enter_context(first_release()), stage.folder / "values.json"
+        source, values = stack.enter_context(checked_out(RELEASE_1_1)), stage.folder / "values.json"
         tasks = next(half.terms()).tasks
         values.write_text(json.dumps({task: int(100 * value) for task, value in tasks.items()}))
         now = _Flood("online-smart", await enter(ours(stage)), smart)
-        first = _Flood(FIRST_RELEASE, await enter(ours(stage, source=source)), smart)
+        last = _Flood(RELEASE_1_1, await enter(ours(stage, source=source)), smart)
         relay = _Flood("the aiokafka relay", await enter(baseline(stage, "aiokafka_relay")), smart)
         posted = _Flood("half-marginal", now.contender, half)
-        quix = _Flood("Quix Streams", await enter(baseline(stage, "quix_auction", values)), half)
+        running = baseline(stage, "quix_auction", values, python=plan.quix_python)
+        quix = _Flood("Quix Streams", await enter(running), half)
         await _check_same_answers(stage, replace(half, name="same", arrivals=5000), posted, quix)
-        await _take_turns(plan, stage, now, first, relay, posted, quix)
-        _compare("kafka", (now, first), (now, relay), (posted, quix))
-        await _compare_tails(plan, "kafka", stage, now, first, relay)
+        await _take_turns(plan, stage, now, last, relay, posted, quix)
+        _compare("kafka", (now, last), (now, relay), (posted, quix))
+
+
+async def latency(plan: Plan, broker: str) -> None:
+    tails_ms: list[list[float]] = [[], [], []]
+    async with AsyncExitStack() as stack:
+        stage, enter = stack.enter_context(stage_on(broker)), stack.enter_async_context
+        source = stack.enter_context(checked_out(RELEASE_1_1))
+        starting = ours(stage), ours(stage, source=source), baseline(stage, f"aio{broker}_relay")
+        contenders = [await enter(each) for each in starting]
+        for run in range(1 + plan.runs):
+            load = Load(f"steady{run}", plan.sized(6 * _STEADY_RATE))
+            for contender, tails in zip(contenders, tails_ms, strict=True):
+                await contender.open(load)
+                taken = await latencies_s(contender.channel, load.messages(), _STEADY_RATE)
+                tails.append(1000 * p99(taken))
+        write_ms = 1000 * _synced_write_s(stage.folder)
+    now, last, relay = (tails[1:] for tails in tails_ms)
+    tell_runs(f"{broker}, p99", now, last, "ms", RELEASE_1_1)
+    against = f"the relay plus a synced write of {write_ms:.2f}"
+    tell_runs(f"{broker}, p99", now, [ms + write_ms for ms in relay], "ms", against)
 
 
 async def faststream(plan: Plan) -> None:
@@ -123,25 +139,8 @@ async def _take_turns(plan: Plan, stage: Stage, *floods: _Flood) -> None:
 def _compare(broker: str, *pairs: tuple[_Flood, _Flood]) -> None:
     for one, other in pairs:
         what = f"{broker}, {one.name}"
-        tell(what, median(one.rates[1:]), median(other.rates[1:]), "a second", other.name)
-        tell("  processor", median(one.micros[1:]), median(other.micros[1:]), "us", other.name)
-
-
-async def _compare_tails(
-    plan: Plan, broker: str, stage: Stage, now: _Flood, first: _Flood, relay: _Flood
-) -> None:
-    tails_ms = defaultdict(list)
-    for run in range(plan.runs):
-        load = Load(f"steady{run}", plan.sized(6 * _STEADY_RATE))
-        for flood in (now, first, relay):
-            await flood.contender.open(load)
-            taken = await latencies_s(flood.contender.channel, load.messages(), _STEADY_RATE)
-            tails_ms[flood.name].append(1000 * p99(taken))
-    ours_ms, first_ms, relay_ms = map(median, tails_ms.values())
-    write_ms = 1000 * _synced_write_s(stage.folder)
-    tell(f"{broker}, p99", ours_ms, first_ms, "ms", first.name)
-    against = f"the relay plus a synced write of {write_ms:.2f}"
-    tell(f"{broker}, p99", ours_ms, relay_ms + write_ms, "ms", against)
+        tell_runs(what, one.rates[1:], other.rates[1:], "a second", other.name)
+        tell_runs("  processor", one.micros[1:], other.micros[1:], "us", other.name)
 
 
 async def _check_same_answers(stage: Stage, load: Load, one: _Flood, other: _Flood) -> None:

@@ -37,6 +37,7 @@ class Load:
     mechanisms: tuple[str, ...] = ("online-smart",)
     refill: timedelta | None = None
     """With this, a winner is paid on delivery."""
+    edition: int = 1
 
     def terms(self) -> Iterator[Campaign]:
         for number in range(self.campaigns):
@@ -45,6 +46,7 @@ class Load:
                     "campaign": f"{self.name}-{number}",
                     "mechanism": self.mechanisms[number % len(self.mechanisms)],
                     "expected_arrivals": self.arrivals // self.campaigns,
+                    "edition": self.edition,
                     "refill": self.refill,
                     "deliver_within": self.refill and timedelta(hours=1),
                 }

@@ -1,17 +1,16 @@
-"""Offline replay beside the first release and bare JSON, and `smart` beside a literal version."""
+"""Offline replay beside the last release and bare JSON, and `smart` beside a literal version."""
 
+import os
 import subprocess
 import sys
 import time
 from collections import defaultdict
 from pathlib import Path
-from statistics import median
 from tempfile import TemporaryDirectory
 
 from benchmarks import smart
-from benchmarks.first_release import NAME as FIRST_RELEASE
-from benchmarks.first_release import first_release
-from benchmarks.plan import Plan, tell
+from benchmarks.plan import Plan, tell, tell_runs
+from benchmarks.releases import RELEASE_1_1, checked_out
 from tests.support.service import COMMAND, cli
 
 _BARE_JSON = """
@@ -23,28 +22,26 @@ with open(sys.argv[1], "rb") as lines:
 
 
 def replay(plan: Plan) -> None:
-    seconds, arrivals = defaultdict(list), plan.sized(200_000)
-    with TemporaryDirectory() as folder, first_release() as source:
+    rates, micros, arrivals = defaultdict(list), defaultdict(list), plan.sized(100_000)
+    with TemporaryDirectory() as folder, checked_out(RELEASE_1_1) as source:
         cli("generate", "city", "--out", folder, "--arrivals", arrivals, timeout=900)
         trace = Path(folder) / "arrivals.jsonl"
         replaying = [*COMMAND, "replay", trace, "--mechanism"]
         commands = {
             "json": ([sys.executable, "-c", _BARE_JSON, trace], None),
-            FIRST_RELEASE: ([*replaying, "online-smart"], source),
+            RELEASE_1_1: ([*replaying, "online-smart"], source),
             "online-smart": ([*replaying, "online-smart"], None),
-            "adaptive": ([*replaying, "adaptive"], None),
         }
         for _ in range(plan.runs):
             for name, (command, cwd) in commands.items():
-                started = time.perf_counter()
+                started, used_s = time.perf_counter(), os.times().children_user
                 quiet = subprocess.DEVNULL
                 subprocess.run(command, cwd=cwd, stdout=quiet, stderr=quiet, check=True)
-                seconds[name].append(time.perf_counter() - started)
-    rate = {name: arrivals / median(taken) for name, taken in seconds.items()}
-    first = rate[FIRST_RELEASE]
-    tell("replay, online-smart", rate["online-smart"], first, "a second", FIRST_RELEASE)
-    for name in ("online-smart", "adaptive"):
-        tell(f"replay, {name}", rate[name], rate["json"], "a second", "json.loads and json.dumps")
+                rates[name].append(arrivals / (time.perf_counter() - started))
+                micros[name].append(1e6 * (os.times().children_user - used_s) / arrivals)
+    for name, against in ((RELEASE_1_1, RELEASE_1_1), ("json", "json.loads and json.dumps")):
+        tell_runs("replay, online-smart", rates["online-smart"], rates[name], "a second", against)
+        tell_runs("  processor", micros["online-smart"], micros[name], "us", against)
 
 
 def sealed(plan: Plan) -> None:

@@ -91,7 +91,9 @@ async def ours(
 
 
 @asynccontextmanager
-async def baseline(stage: Stage, module: str, *options: str) -> AsyncIterator[Contender]:
+async def baseline(
+    stage: Stage, module: str, *options: str, python: str = sys.executable
+) -> AsyncIterator[Contender]:
     settings = BrokerSettings(stage.url, prefix=f"b{uuid4().hex[:8]}")
     ((host, port),) = hosts_of(settings)
     if stage.url.startswith("kafka"):
@@ -101,7 +103,7 @@ async def baseline(stage: Stage, module: str, *options: str) -> AsyncIterator[Co
         await admin.create_topics([NewTopic(name, _RELAY_PARTITIONS, 1) for name in names])
         await admin.close()
     command = ["-m", f"benchmarks.baselines.{module}", host, str(port), settings.prefix, *options]
-    process = await asyncio.create_subprocess_exec(sys.executable, *command, stdout=subprocess.PIPE)
+    process = await asyncio.create_subprocess_exec(python, *command, stdout=subprocess.PIPE)
     try:
         if not await process.stdout.readline():
             raise SystemExit(f"{module} did not start; install the `benchmarks` extra")

@@ -1,17 +1,22 @@
 """How long a campaign waits while another, on the same shard, is huge or gets costly messages."""
 
 import asyncio
+import signal
 import time
+from collections import defaultdict
 from collections.abc import Iterator
-from itertools import count, islice
+from itertools import count, islice, product
+from pathlib import Path
 from random import Random
+from statistics import median
 
 import h3
 from pydantic_core import from_json, to_json
 
-from benchmarks.load import Load
+from benchmarks.load import Load, Regulars, pump
 from benchmarks.plan import Plan, tell
-from benchmarks.stage import ours, stage_on
+from benchmarks.releases import RELEASE_1_1, checked_out
+from benchmarks.stage import Stage, ours, stage_on
 from streamauction.brokers.interface import Channel, Outbound
 from streamauction.brokers.kafka.topics import partition_of
 from streamauction.brokers.registry import broker_for
@@ -22,6 +27,11 @@ _BURST = 30
 _PATIENCE_S = 300
 # H3 draws no straight line past this point, so routes here cost the most.
 _PENTAGON = (10.536, 64.7)
+_PORTO = dict.fromkeys(h3.grid_disk(h3.latlng_to_cell(41.15, -8.61, 9), 12), "1.00")
+_QUOTES = {
+    "20 cells": {"tasks": list(_PORTO)[:20]},
+    "a 5 km route": {"route": [[-8.63, 41.14], [-8.61, 41.16], [-8.59, 41.15]]},
+}
 _ANSWERS = (Stream.DECISIONS, Stream.RECEIPTS, Stream.ERRORS, Stream.RESULTS)
 
 
@@ -45,6 +55,74 @@ async def longest_waits(plan: Plan, broker: str) -> None:
                     wait_s = await _longest_wait_s(steady, bids, trial)
                     taken_s = time.perf_counter() - started
                     tell(f"{broker}, longest wait beside {what}", wait_s, taken_s, "s", "that work")
+
+
+async def behind_quotes(plan: Plan, broker: str) -> None:
+    count = plan.sized(100_000)
+    with stage_on(broker) as stage, checked_out(RELEASE_1_1) as earlier:
+        for kind, asked in _QUOTES.items():
+            waits_s = [
+                median(
+                    [await _wait_behind_s(stage, source, asked, count) for _ in range(plan.runs)]
+                )
+                for source in (None, earlier)
+            ]
+            what = f"{broker}, a bid's wait behind {count:,} quotes of {kind}"
+            tell(what, *waits_s, "s", RELEASE_1_1)
+
+
+async def _wait_behind_s(stage: Stage, source: Path | None, asked: dict, count: int) -> float:
+    """The broker has every quote, and then the bid, before the service may read the first."""
+    other = Load("other", 10, mechanisms=("half-marginal",))
+    async with ours(stage, source=source) as service:
+        await service.open(other)
+        connect, process = broker_for(service.settings).channel, service.services[0].process
+        async with (
+            connect({Stream.RESULTS: "huge"}) as flood,
+            connect({Stream.DECISIONS: "bench"}) as steady,
+        ):
+            name = await _name_beside("other-0", flood)
+            terms = {"campaign": name, "currency": "EUR", "mechanism": "tariff", "refill": "1h"}
+            opening = to_json({"action": "open", "terms": terms | {"tasks": _PORTO}})
+            await _all_answered(flood, [Outbound(Stream.CONTROL, "huge", name, opening)])
+            quote = {"type": "quote", "campaign": name} | asked
+            process.send_signal(signal.SIGSTOP)
+            for first in range(0, count, 1000):
+                bodies = (to_json(quote | {"request": str(first + n)}) for n in range(1000))
+                await flood.send([Outbound(Stream.ARRIVALS, "huge", name, b) for b in bodies])
+            await steady.send([next(other.messages())])
+            process.send_signal(signal.SIGCONT)
+            started = time.perf_counter()
+            await asyncio.wait_for(steady.receive(), _PATIENCE_S)
+            return time.perf_counter() - started
+
+
+async def beside_lookups(plan: Plan, broker: str) -> None:
+    """Two services take turns, each taking bids while its page looks up a user."""
+    load, sizes = Regulars("air", 0), (plan.sized(100_000), plan.sized(1_000_000))
+    bids = load.bidding(range(10**8, 10**9)).messages()
+    waits_s, quiet_s, taken_s = (defaultdict(list) for _ in range(3))
+    with stage_on(broker) as stage:
+        async with ours(stage) as small, ours(stage) as large:
+            for size, service in zip(sizes, (small, large), strict=True):
+                await service.open(load)
+                await pump(service.channel, load.bidding(range(size)), stage.window)
+            for run, (size, service) in product(
+                range(plan.runs), zip(sizes, (small, large), strict=True)
+            ):
+                route, started = f"page/user?campaign=air-0&user=u{run}", time.perf_counter()
+                lookup = asyncio.ensure_future(asyncio.to_thread(service.services[0].get, route))
+                waits_s[size].append(await _longest_wait_s(service.channel, bids, lookup))
+                taken_s[size].append(time.perf_counter() - started)
+                if "bids" not in from_json(lookup.result()[1]):
+                    raise SystemExit(f"the look-up failed: {lookup.result()[1]}")
+                as_long = asyncio.ensure_future(asyncio.sleep(taken_s[size][-1]))
+                quiet_s[size].append(await _longest_wait_s(service.channel, bids, as_long))
+    for size in sizes:
+        what = f"{broker}, longest wait beside a look-up among {size:,} bids"
+        tell(what, 1000 * max(waits_s[size]), 1000 * max(quiet_s[size]), "ms", "no look-up")
+    medians_s = [median(taken_s[size]) for size in reversed(sizes)]
+    tell(f"{broker}, a look-up among {sizes[1]:,} bids", *medians_s, "s", "a tenth as many")
 
 
 def _trials(name: str, cell_count: int) -> Iterator[tuple[str, list[Outbound]]]:

@@ -22,6 +22,14 @@ MUST_REACH = {
     "porto": 0.79,
     "austin": 0.83,
 }
+"""Under edition 1."""
+MUST_REACH_IN_EDITION_2 = {
+    "austin-commuters": 0.57,
+    "austin-dearer": 0.72,
+    "austin-unreliable": 0.75,
+}
+LOSS_MAX = Decimal("0.015")
+"""On any other market, how far edition 2 may fall below edition 1."""
 
 TROUBLES: dict[str, Callable[[Market], Market]] = {
     "bids 100 times smaller": partial(markets.scaled, factor="0.01"),
@@ -61,16 +69,22 @@ def _beside_half_marginal(market: Market) -> str:
     return _pair(utilities, market.ceiling())
 
 
+def shares_by_edition(market: Market) -> tuple[Decimal, Decimal]:
+    ceiling = market.ceiling()
+    return market.play(edition=1).utility / ceiling, market.play(edition=2).utility / ceiling
+
+
+def meets_its_targets(name: str, first: Decimal, second: Decimal) -> bool:
+    least = MUST_REACH_IN_EDITION_2.get(name, first - LOSS_MAX)
+    return first >= MUST_REACH.get(name, 0) and second >= least
+
+
 def _show_targets(named: dict[str, Market]) -> bool:
-    met = {
-        name: market.play().utility / market.ceiling() >= MUST_REACH[name]
-        for name, market in named.items()
-        if name in MUST_REACH
-    }
-    marks = {name: f"{MUST_REACH[name]} {'met' if ok else 'MISSED'}" for name, ok in met.items()}
-    if marks:
-        _row("must reach", [marks.get(name, "") for name in named])
-    return all(met.values())
+    shares = {name: shares_by_edition(market) for name, market in named.items()}
+    met = [meets_its_targets(name, *pair) for name, pair in shares.items()]
+    _row("tariff, edition 1 / 2", [_pair(pair, Decimal(1)) for pair in shares.values()])
+    _row("targets", ["met" if ok else "MISSED" for ok in met])
+    return all(met)
 
 
 def _show_budgets(named: dict[str, Market]) -> None:
@@ -87,13 +101,16 @@ def _show_budgets(named: dict[str, Market]) -> None:
 @click.option("--troubles", is_flag=True, help="Also change the bids, the times and the traffic.")
 @click.option("--budgets", is_flag=True, help="Also set budgets.")
 def main(folders: tuple[Path, ...], troubles: bool, budgets: bool) -> None:
-    """Measure on the markets in FOLDERS, or else on generated ones. Fails on a missed target."""
+    """Measure on the markets in FOLDERS, or else on generated ones. Fails on a missed target.
+
+    Every row but the first is of edition 2.
+    """
     named = {folder.resolve().name: markets.read_market(folder) for folder in folders} or {
         f"generated {seed}": markets.generated(seed) for seed in range(4)
     }
     _row("Share of the ceiling", named)
-    _row("tariff / half-marginal", map(_beside_half_marginal, named.values()))
     met = _show_targets(named)
+    _row("tariff / half-marginal", map(_beside_half_marginal, named.values()))
     for label, trouble in TROUBLES.items() if troubles else ():
         _row(label, [_beside_half_marginal(trouble(market)) for market in named.values()])
     if budgets:

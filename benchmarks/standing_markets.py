@@ -21,7 +21,7 @@ from streamauction.messages.moments import to_ms
 from streamauction.messages.money import from_minor
 from streamauction.messages.parsing import parse_trace_line
 from streamauction.replay.city_days import city_days
-from streamauction.replay.trips import Terms
+from streamauction.replay.trips import ChosenTerms
 
 _CENT = Decimal("0.01")
 
@@ -39,7 +39,7 @@ class Market:
     def campaign(self, **terms: Any) -> Campaign:
         """One that is bought once closes at its last line."""
         closing = {} if "refill" in self.terms else {"closes_at": self.lines[-1].time}
-        return Campaign(**self.terms | {"mechanism": "tariff"} | closing | terms)
+        return Campaign(**self.terms | {"mechanism": "tariff", "edition": 2} | closing | terms)
 
     def play(self, **terms: Any) -> CampaignStatus:
         run = OfflineRun(self.campaign(**terms))
@@ -51,7 +51,7 @@ class Market:
     def play_until_spent(self, budget: Decimal) -> CampaignStatus:
         """The rule knows of no budget, and is stopped by the win that uses it up."""
         run = OfflineRun(self.campaign())
-        allowed, totals = budget.scaleb(run.state.outline.decimals), run.state.totals
+        allowed, totals = budget.scaleb(run.state.settings.decimals), run.state.totals
         for line in self.lines:
             if totals.spend < allowed:
                 run.feed(line)
@@ -60,19 +60,21 @@ class Market:
     def ceiling(self) -> Decimal:
         return self.recorded_bound or self.computed_bound()
 
-    def computed_bound(self) -> Decimal:
+    def computed_bound(self, edition: int = 2) -> Decimal:
         """Under `deliver_within`, a bid counts with the tasks that it goes on to deliver."""
         market = NumberedMarket(self.campaign())
         refill_ms = market.terms.refill_ms
-        sensed = {(d.user, d.offer): d.tasks for d in self.lines if isinstance(d, Delivery)}
+        sensed = {(d.user, d.offer): d for d in self.lines if isinstance(d, Delivery)}
         bids = []
         for bid in self.lines:
             if isinstance(bid, Arrival):
-                names = set(bid.tasks)
-                if market.terms.on_delivery:
-                    names.intersection_update(sensed.get((bid.user, bid.offer), ()))
+                reading = sensed.get((bid.user, bid.offer)) if market.terms.on_delivery else bid
+                if reading is None:
+                    continue
+                names = set(bid.tasks).intersection(reading.tasks)
+                counted = bid if edition == 1 else reading
                 # Readings at one moment cover the same stretch, as if nothing refilled.
-                time_ms = to_ms(bid.time) if refill_ms else 0
+                time_ms = to_ms(counted.time) if refill_ms else 0
                 bids.append((market.numbered(names), amount_of(bid, market.decimals), time_ms))
         bound = refill_ceiling(market.terms.valuation.values, bids, refill_ms or 1)
         return from_minor(bound, market.decimals)
@@ -94,7 +96,7 @@ def read_market(folder: Path) -> Market:
 
 def generated(seed: int, trips: int = 3000) -> Market:
     """Four days of a made-up city, with values that refill in six hours."""
-    campaign, lines = city_days(Terms("city", refill="6h"), seed=seed, days=4, arrivals=trips)
+    campaign, lines = city_days(ChosenTerms("city", refill="6h"), seed=seed, days=4, arrivals=trips)
     return Market(json.loads(campaign.encode()), list(lines))
 
 

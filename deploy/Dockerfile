@@ -1,4 +1,4 @@
-# Build it from the project's root: docker build -f deploy/Dockerfile -t streamauction:1.1.0 .
+# Build it from the project's root: docker build -f deploy/Dockerfile -t streamauction:1.2.0 .
 FROM python:3.11-slim AS build
 WORKDIR /source
 COPY pyproject.toml README.md ./

@@ -11,7 +11,7 @@ from streamauction.errors import RefusedError, StreamAuctionError
 if TYPE_CHECKING:
     from streamauction.auction.library import Auction
     from streamauction.messages.arrival import Arrival, Delivery, Quote
-    from streamauction.messages.campaign import Campaign
+    from streamauction.messages.campaign import Campaign, Readings
     from streamauction.messages.replies import Award, Decision, Price
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "Delivery",
     "Price",
     "Quote",
+    "Readings",
     "RefusedError",
     "StreamAuctionError",
 ]
@@ -37,6 +38,7 @@ _HOMES = {
     "Delivery": "messages.arrival",
     "Price": "messages.replies",
     "Quote": "messages.arrival",
+    "Readings": "messages.campaign",
 }
 
 if not TYPE_CHECKING:

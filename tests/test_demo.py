@@ -1,12 +1,17 @@
-"""Both demonstrations, as a user runs them. test_packaging runs the first when it is installed."""
+"""The demonstrations, as a user runs them. test_packaging runs them when they are installed."""
 
 import json
+import re
 import signal
 import subprocess
 from decimal import Decimal
 from urllib.request import urlopen
 
-from tests.support.service import COMMAND, cli
+from playwright.sync_api import expect
+
+from tests.support.browser import cells_measured, chromium, page_of
+from tests.support.demo import link_in, phone_demo
+from tests.support.service import COMMAND, cli, wait_until
 
 
 def test_the_liar_wins_and_is_not_paid_and_its_places_go_to_another():
@@ -34,3 +39,20 @@ def test_the_citys_days_end_with_deliveries_and_lapses_on_the_page():
     assert (status["phase"], status["last_seq"], status["refill"]) == ("closed", 2880, "0.8s")
     assert Decimal(status["spend"]) > 0 and Decimal(status["lapsed"]) > 0
     assert chosen["history"]["paid"][-1] == float(status["spend"])
+
+
+def test_at_a_desk_a_click_is_a_walk_that_is_paid_and_mapped(tmp_path):
+    with phone_demo(*COMMAND) as words, chromium() as browser, page_of(browser) as page:
+        page.goto(link_in(words))
+        page.get_by_role("button", name="I agree").click()
+        page.get_by_role("button", name="Start riding").click()
+        expect(page.locator("#status")).to_contain_text("This cell is done")
+        page.locator("#map").click(position={"x": 440, "y": 20})
+        wait_until(lambda: len(cells_measured(page)) > 1)
+        page.get_by_role("button", name="Stop").click()
+        expect(page.locator("#earned")).not_to_have_text("0.00 EUR")
+
+        cli(*words[words.index("export") - 1 : words.index("map.html") + 1], cwd=tmp_path)
+        page.goto((tmp_path / "map.html").as_uri())
+        expect(page.locator("body")).to_contain_text(re.compile(r"readings bought in \d+ cells"))
+        expect(page.locator(".map-legend")).to_contain_text("Typical noise, dB")

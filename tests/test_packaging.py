@@ -1,11 +1,14 @@
-"""The demo, installed in each way that a user would install it, and run outside the checkout."""
+"""The demos, installed in each way that a user would install it, and run outside the checkout."""
 
+import json
 import shutil
 import subprocess
 import sys
+from urllib.request import Request, urlopen
 
 import pytest
 
+from tests.support.demo import link_in, phone_demo
 from tests.support.docs import blocks_of
 from tests.support.shared import ROOT
 
@@ -33,7 +36,7 @@ def clone(tmp_path_factory):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_demo_runs_outside_the_checkout(clone, tmp_path, source):
+def test_the_demos_run_outside_the_checkout(clone, tmp_path, source):
     if source == "wheel":
         run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, clone, folder=tmp_path)
         (requirement,) = tmp_path.glob("*.whl")
@@ -43,6 +46,18 @@ def test_the_demo_runs_outside_the_checkout(clone, tmp_path, source):
     run(programs / "pip", "uninstall", "--yes", "streamauction", folder=tmp_path)
     run(programs / "pip", "install", requirement, folder=tmp_path)
     assert DONE in run(programs / "streamauction", "demo", folder=tmp_path)
+    with phone_demo(programs / "streamauction", cwd=tmp_path) as words:
+        address, token = link_in(words).split("#")
+        page = [*(ROOT / "streamauction/gateway/static").iterdir()]
+        for file in [*page, ROOT / "streamauction/web/static/map.js"]:
+            with urlopen(address + file.name.removesuffix("index.html")) as answer:
+                assert answer.read() == file.read_bytes()
+        with urlopen(
+            Request(f"{address}v1/me", headers={"Authorization": f"Bearer {token}"})
+        ) as me:
+            assert json.load(me)["earned"] == {}
+        export = words[words.index("export") - 1 : words.index("map.html") + 1]
+        run(programs / "streamauction", *export, folder=tmp_path)
 
 
 def test_ci_runs_the_readmes_test_command():

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.soak import award_checker, checker, evidence
+from benchmarks.soak import award_checker, checker, evidence, payment_checker
 from benchmarks.soak.award_checker import coverage
 from benchmarks.soak.checker import findings
-from benchmarks.soak.evidence import Amendment, Delivered, Evidence, Span, Story
+from benchmarks.soak.evidence import Amendment, Delivered, Evidence, Payments, Span, Story
 from benchmarks.soak.on_mosquitto import OnMosquitto
 from benchmarks.soak.run import soak
 from benchmarks.soak.workload import Workload
@@ -21,7 +21,7 @@ async def test_every_kind_of_fault_on_mosquitto(tmp_path):
     with OnMosquitto(tmp_path) as scene:
         outcome = await soak(scene, Workload(2000, campaigns=4, seed=1), len(scene.faults()))
     assert not outcome.findings, outcome
-    assert len(outcome.evidence.decisions) >= 2000
+    assert len(outcome.evidence.decisions) >= 2000 and outcome.payments.forgotten
     covered = +coverage(outcome.evidence)
     assert {"delivered", "partly delivered", "lapsed", "amendments"} <= covered.keys(), outcome
 
@@ -144,8 +144,33 @@ def test_a_restart_counts_only_if_it_spans_the_deadline(back_at, count):
     assert coverage(seen)["paid after a restart across the deadline"] == count
 
 
+PAID = {"amount": "10.00", "decisions": ["id-ann", "id-bob"]}
+
+
+@pytest.mark.parametrize(
+    ("changes", "kinds"),
+    [
+        ({"posted": [ANN, BOB, ANN]}, set()),
+        ({"told": [ANN, BOB, CAT, BOB | {"payment": "1.00"}, decision(3, "ann", None)]}, set()),
+        ({"told": [ANN, BOB, CAT, decision(4, "cat", "1.00")]}, {"missed"}),
+        ({"posted": [ANN]}, {"missed"}),
+        ({"in_runs": []}, {"missed"}),
+        ({"in_runs": [PAID, {"amount": "5.00", "decisions": ["id-bob"]}]}, {"paid twice"}),
+        ({"posted": [ANN, BOB, BOB | {"payment": "1.00"}]}, {"paid twice", "mispaid"}),
+        ({"posted": [ANN, BOB, decision(3, "cat", "1.00")]}, {"paid twice"}),
+        ({"in_runs": [PAID | {"amount": "9.00"}]}, {"mispaid"}),
+        ({"budgets_found": {"c": "1000.00"}}, {"wrong budget"}),
+        ({"budgets_found": {}}, {"wrong budget"}),
+    ],
+)
+def test_the_checker_finds_what_is_planted_in_payments(changes, kinds):
+    sound = Payments([ANN, BOB, CAT], [PAID], [ANN, BOB], {"c": "100"}, {"c": "100.00"})
+    found = payment_checker.payment_findings(replace(sound, **changes))
+    assert {finding.partition(":")[0] for finding in found} == kinds
+
+
 def test_the_checker_imports_only_the_standard_library():
-    parts = checker, award_checker, evidence
+    parts = checker, award_checker, payment_checker, evidence
     nodes = [n for part in parts for n in ast.walk(ast.parse(Path(part.__file__).read_text()))]
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     modules |= {name.name for node in nodes if isinstance(node, ast.Import) for name in node.names}

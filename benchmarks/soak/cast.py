@@ -17,7 +17,7 @@ from streamauction.client.sender import RetryingSender
 from streamauction.client.unanswered import Request
 from streamauction.errors import RefusedError
 from streamauction.messages.arrival import Arrival, Delivery
-from streamauction.messages.control import Command
+from streamauction.messages.control import CampaignStatus, Command
 
 _PATIENCE_S = 180
 _ASK_AGAIN_S = 4
@@ -60,9 +60,11 @@ class Cast(AsyncExitStack):
             opening = RetryingSender.open(self._postmarks, name, _PATIENCE_S)
             self._senders[name] = await self.enter_async_context(opening)
 
-    async def command(self, **fields: Any) -> None:
+    async def command(self, **fields: Any) -> list[CampaignStatus]:
         """A command fails at once if it cannot connect, so an operator gives it again."""
-        await patiently(lambda: ask(self._broker, Command(**fields), _PATIENCE_S), _PATIENCE_S)
+        return await patiently(
+            lambda: ask(self._broker, Command(**fields), _PATIENCE_S), _PATIENCE_S
+        )
 
     async def amend(self, campaign: str, budget: str) -> None:
         began = time.time()

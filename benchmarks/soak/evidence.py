@@ -45,6 +45,21 @@ class Amendment(NamedTuple):
 
 
 @dataclass
+class Payments:
+    """What came of a whole soak's decisions, with its restore."""
+
+    told: list[Json]
+    """Every decision that a gateway or the last ledger had, a bid's earlier ones first."""
+    in_runs: list[Json]
+    posted: list[Json]
+    budgets_set: dict[str, str]
+    """The last that the operator gave each campaign."""
+    budgets_found: dict[str, str]
+    forgotten: int = 0
+    """The accepted decisions that the backup lacked."""
+
+
+@dataclass
 class Evidence:
     terms: list[Json]
     stories: list[Story] = field(default_factory=list)

@@ -1,17 +1,20 @@
 """Three Kafka nodes, with three replicas and two in sync, and two instances."""
 
+import asyncio
 import subprocess
 import time
 from contextlib import suppress
 from pathlib import Path
 from random import Random
 
+from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaError
 
 from benchmarks.soak.evidence import Evidence, Json
 from benchmarks.soak.scene import Fault, Scene
 from tests.support.kafka_cluster import NODES, KafkaCluster, api_key
 from tests.support.mosquitto import program
+from tests.support.service import wait_until
 
 # Produce, AddPartitionsToTxn, EndTxn and TxnOffsetCommit.
 _WRITES = (0, 24, 26, 26, 28)
@@ -31,6 +34,25 @@ class OnKafka(Scene):
     def collect(self, evidence: Evidence) -> None:
         evidence.decisions, evidence.summaries = self._read("decisions"), self._read("summaries")
         evidence.awards = [body for body in self._read("receipts") if b'"type":"award"' in body]
+
+    def lose_journal(self) -> None:
+        for service in self.services:
+            service.stop(30)
+        topics = [f"{self.settings.prefix}.{name}" for name in ("journal", "state")]
+
+        async def delete() -> None:
+            admin = AIOKafkaAdminClient(bootstrap_servers=self._cluster.address)
+            await admin.start()
+            try:
+                await admin.delete_topics(topics)
+            finally:
+                await admin.close()
+
+        asyncio.run(delete())
+        for node in NODES:
+            wait_until(
+                lambda n=node: not any(t in topics for t, _ in self._cluster.partitions(node=n))
+            )
 
     def faults(self) -> list[Fault]:
         return [

@@ -2,9 +2,11 @@
 
 import json
 import signal
+import sqlite3
 import subprocess
 import time
 from collections import defaultdict
+from contextlib import closing
 from pathlib import Path
 from random import Random
 from uuid import uuid4
@@ -62,6 +64,16 @@ class OnMosquitto(Scene):
         deadline = time.monotonic() + 60
         while not complete() and time.monotonic() < deadline:
             time.sleep(_ASK_AGAIN_S)
+
+    def lose_journal(self) -> None:
+        """The auctioneer is killed, and the first event of its journal is damaged."""
+        self.services[0].kill()
+        with closing(sqlite3.connect(self.services[0].data / "journal.sqlite")) as file, file:
+            file.execute("UPDATE events SET record = x'00' WHERE rowid = 1")
+
+    def start_restored(self) -> None:
+        self.services[0].arguments.append("--take-over")
+        super().start_restored()
 
     def faults(self) -> list[Fault]:
         return [

@@ -10,7 +10,9 @@ from random import Random
 from benchmarks.soak.award_checker import coverage, lapsed_though_delivered
 from benchmarks.soak.cast import Cast
 from benchmarks.soak.checker import findings
-from benchmarks.soak.evidence import Evidence, Json
+from benchmarks.soak.evidence import Evidence, Json, Payments
+from benchmarks.soak.payment_checker import payment_findings
+from benchmarks.soak.restore import Payers, lose_and_restore
 from benchmarks.soak.scene import Fault, Scene
 from benchmarks.soak.workload import Workload
 from streamauction.brokers.registry import broker_for
@@ -24,12 +26,14 @@ _TICK_S = 0.02
 @dataclass(frozen=True)
 class Outcome:
     evidence: Evidence
+    payments: Payments
     findings: list[str]
     faults: Counter[str]
     seconds: float
 
     def __str__(self) -> str:
         decisions, stories = self.evidence.decisions, self.evidence.stories
+        paid, posted = self.payments, {post["id"] for post in self.payments.posted}
         winners = sum(bool(story.decision and story.decision["accepted"]) for story in stories)
         kinds = ", ".join(f"{n} {kind.replace('_', ' ')}" for kind, n in self.faults.items())
         lead_s = max([0, *(lead_s for lead_s, _ in lapsed_though_delivered(self.evidence))])
@@ -40,15 +44,32 @@ class Outcome:
             f"longest wait of a bid: {max(s.asked.end - s.asked.start for s in stories):.1f} s",
             f"earliest delivery that lapsed: at the broker {lead_s:.2f} s before its deadline",
             f"identical repeats: {len(decisions) - len(set(decisions)):,}",
+            f"a restore forgot {paid.forgotten:,} accepted decisions",
+            f"budgets checked after it: {len(paid.budgets_set)}",
+            f"payout paid {sum(len(each['decisions']) for each in paid.in_runs):,} decisions",
+            f"forward paid {len(posted):,} in {len(paid.posted):,} posts",
         ]
         verdict = f"{len(self.findings):,} FINDINGS, of which the first are above"
-        clean = "nothing lost, changed, torn, mispaid, lapsed too soon or over budget"
+        clean = "nothing lost, changed, torn, mispaid, missed, lapsed too soon or over budget"
         return "\n".join([*lines, *self.findings[:20], verdict if self.findings else clean])
 
 
 async def soak(scene: Scene, workload: Workload, faults: int) -> Outcome:
     evidence = Evidence(list(workload.terms()))
     await asyncio.to_thread(scene.open, evidence.terms)
+    with Payers(scene) as payers:
+        struck, seconds = await _ride_out_faults(scene, workload, faults, evidence)
+        if not (found := findings(evidence)):
+            await asyncio.to_thread(cli, "verify", *scene.journal_flags, timeout=600)
+        payments = await lose_and_restore(scene, payers, workload, evidence)
+    for log in scene.folder.glob("*/serve-*.log"):
+        assert "Traceback" not in log.read_text(), log.read_text()
+    return Outcome(evidence, payments, [*found, *payment_findings(payments)], struck, seconds)
+
+
+async def _ride_out_faults(
+    scene: Scene, workload: Workload, faults: int, evidence: Evidence
+) -> tuple[Counter[str], float]:
     started = time.monotonic()
     async with Cast(broker_for(scene.settings), evidence) as cast:
         await cast.connect()
@@ -66,11 +87,7 @@ async def soak(scene: Scene, workload: Workload, faults: int) -> Outcome:
     await asyncio.sleep(1)  # A summary follows the answer to its command.
     await asyncio.to_thread(scene.collect, evidence)
     evidence.outages, evidence.broker_losses = scene.outages, scene.broker_losses
-    if not (found := findings(evidence)):
-        await asyncio.to_thread(cli, "verify", *scene.journal_flags, timeout=600)
-    for log in scene.folder.glob("*/serve-*.log"):
-        assert "Traceback" not in log.read_text(), log.read_text()
-    return Outcome(evidence, found, run.struck, seconds)
+    return run.struck, seconds
 
 
 class _Run:

@@ -44,6 +44,14 @@ class Scene(ExitStack):
         """Adds the decisions, the awards and the summaries, read with the broker's own client."""
         raise NotImplementedError
 
+    def lose_journal(self) -> None:
+        """Ends every instance, and leaves the journal as `restore` expects to find it."""
+        raise NotImplementedError
+
+    def start_restored(self) -> None:
+        for service in self.services:
+            service.start()
+
     @property
     def journal_flags(self) -> list[str]:
         return self.flags

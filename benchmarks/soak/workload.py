@@ -62,6 +62,7 @@ class Workload:
     arrivals: int
     campaigns: int
     seed: int
+    name: str = "soak"
 
     @property
     def _tasks(self) -> int:
@@ -72,7 +73,7 @@ class Workload:
         for number in range(self.campaigns):
             values = [draw.randint(1, 10) for _ in range(self._tasks)]
             terms = _KINDS[number % len(_KINDS)] | {
-                "campaign": f"soak-{number}",
+                "campaign": f"{self.name}-{number}",
                 "currency": "EUR",
                 "expected_arrivals": self._tasks,
                 "tasks": {f"t{task}": f"{value}.00" for task, value in enumerate(values)},
@@ -92,7 +93,7 @@ class Workload:
         for number in range(self.arrivals):
             campaign = number % self.campaigns
             kind = _KINDS[campaign % len(_KINDS)]
-            names = {"campaign": f"soak-{campaign}", "user": f"u{number}"}
+            names = {"campaign": f"{self.name}-{campaign}", "user": f"u{number}"}
             if "refill" in kind:
                 names |= {"user": f"u{draw.randrange(_RETURNING_USERS)}", "offer": f"o{number}"}
             tasks = [f"t{task}" for task in draw.sample(range(self._tasks), draw.randint(1, 4))]

@@ -27,7 +27,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: auctioneer
-          image: streamauction:1.1.0
+          image: streamauction:1.2.0
           args: [serve, --data, /data, --http, "0.0.0.0:8642"]
           envFrom:
             - configMapRef: {name: auctioneer}

@@ -57,6 +57,8 @@ SERVERS = {
         "description": "Read with isolation.level=read_committed.",
     },
 }
+EVENT_IDS = {"decision": "The decision's id."}
+EVENT_IDS |= dict.fromkeys(["award", "receipt", "summary"], "The body's hash.")
 SENDER_HEADER = {"type": "string", "description": "Any name for the sender. Its replies repeat it."}
 KAFKA_KEY = {"type": "string", "description": "The campaign's name, where there is one."}
 
@@ -83,7 +85,7 @@ def event_attributes(message: str) -> Schema:
         },
         "id": {
             "type": "string",
-            "description": "The decision's id." if message == "decision" else "The body's hash.",
+            "description": EVENT_IDS.get(message, "New each time that it is sent."),
         },
     }
 

@@ -48,6 +48,8 @@ MODELS: dict[str, type[BaseModel]] = {
 }
 
 _NULL = {"type": "null"}
+# Generators of TypeScript take `not` for an object.
+_NOT_NULL = {"type": ["array", "boolean", "number", "object", "string"]}
 _AMOUNT = {"type": "string", "pattern": r"^[0-9]+(\.[0-9]+)?$"}
 _NAMES = {"propertyNames": {"pattern": r"\S", "maxLength": limits.NAME_CHARACTERS_MAX}}
 _LONGITUDE = {"type": "number", "minimum": -180, "maximum": 180}
@@ -87,6 +89,7 @@ _FIELD_FACTS: dict[str, dict[str, Schema]] = {
         "groups": _NAMES,
         "mechanism": {"enum": list(MECHANISMS)},
     },
+    "Amendment": {"tasks": _NAMES},
     "Decision": {
         "id": {"format": "uuid"},
         "seq": {"minimum": 1},
@@ -105,7 +108,7 @@ _FIELD_FACTS: dict[str, dict[str, Schema]] = {
 
 
 def _given(field: str) -> Schema:
-    return {"required": [field], "properties": {field: {"not": _NULL}}}
+    return {"required": [field], "properties": {field: _NOT_NULL}}
 
 
 def _one_of(field: str, values: list[Any]) -> Schema:
@@ -132,6 +135,15 @@ _MODEL_FACTS: dict[str, list[Schema]] = {
             },
         },
         {"if": _given("confirmed_by"), "then": _given("deliver_within")},
+        {"if": _given("readings"), "then": _given("deliver_within")},
+        {
+            "if": {"anyOf": [*map(_given, ("min_payment", "min_share", "readings"))]},
+            "then": {"required": ["edition"], "properties": {"edition": {"minimum": 2}}},
+        },
+        {
+            "if": _given("min_share"),
+            "then": {"required": ["mechanism"], **_one_of("mechanism", _PRICING)},
+        },
         {
             "if": _given("refill"),
             "then": {"required": ["mechanism"], **_one_of("mechanism", _REFILLING)},

@@ -8,8 +8,8 @@ from itertools import zip_longest
 from random import Random
 from typing import cast
 
-from streamauction.analysis.deviations import Deviant, Lie, OutOfTimeError, Profits
-from streamauction.analysis.gateway_lies import GATEWAY_LIES
+from streamauction.analysis.deviations import BidUnderTest, Lie, OutOfTimeError, Profits
+from streamauction.analysis.gateway_lies import lies_against
 from streamauction.analysis.play import Outcome, Play, outcome_of
 from streamauction.analysis.trace import Offer, Trace
 from streamauction.analysis.trials import Trial, try_lies
@@ -68,7 +68,7 @@ def audit(
     if gateway_lies:
         deadline = started + _SHARE_FOR_GATEWAY_LIES * time_limit_s
         report.trials = try_lies(trace, report.run_s, deadline, on_step)
-        report.untried = [name for name in GATEWAY_LIES if name not in report.trials]
+        report.untried = [name for name in lies_against(trace) if name not in report.trials]
     # A search of nobody is an error, so the first bid has the whole of the limit to itself.
     deadlines = time.monotonic() + time_limit_s, started + time_limit_s
     _search(report, sample, deadlines, tactics, on_step)
@@ -96,7 +96,7 @@ def _search(
         for place, before in _plays_before(trace, places):
             on_step(f"bid {report.searched + 1:,} of {len(places):,}")
             deadline = deadlines[bool(report.searched)]
-            deviant = Deviant(before, place, prices.get(offers[place]), deadline)
+            deviant = BidUnderTest(before, place, prices.get(offers[place]), deadline)
             if lie := deviant.best_lie():
                 report.lies.append(lie)
             if tactics:
@@ -125,7 +125,7 @@ def _plays_before(trace: Trace, places: list[int]) -> Iterator[tuple[int, Play]]
     """
     start, size = 0, _FIRST_BATCH
     # A pass costs a sealed-bid rule little, as it only collects.
-    growth = 1 if MECHANISMS[trace.outline.mechanism].sealed else _BATCH_GROWTH
+    growth = 1 if MECHANISMS[trace.settings.mechanism].sealed else _BATCH_GROWTH
     while batch := places[start : start + size]:
         play, played = Play(trace), 0
         for place in sorted(batch):

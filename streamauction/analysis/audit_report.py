@@ -1,10 +1,13 @@
 """An audit, for people and as JSON."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from streamauction.analysis import trials_report
 from streamauction.analysis.audit import Audit
 from streamauction.analysis.deviations import Lie, Profits
+from streamauction.analysis.gateway_lies import GATEWAY_LIES
+from streamauction.analysis.trace import Trace
+from streamauction.analysis.trials import Effect, Remedy, Trial
 from streamauction.mechanisms.registry import MECHANISMS
 
 _TACTICS = {"splitting": "Splitting into two identities", "coming_later": "Coming later"}
@@ -13,8 +16,8 @@ _TACTICS = {"splitting": "Splitting into two identities", "coming_later": "Comin
 def as_json(audit: Audit) -> dict[str, Any]:
     money = audit.trace.money
     return {
-        "campaign": audit.trace.outline.campaign,
-        "currency": audit.trace.outline.currency,
+        "campaign": audit.trace.settings.campaign,
+        "currency": audit.trace.settings.currency,
         "mechanism": audit.outcome.mechanism,
         "notice": audit.outcome.notice,
         "users": len(audit.trace.first_offers),
@@ -36,7 +39,7 @@ def as_json(audit: Audit) -> dict[str, Any]:
             for lie in audit.lies
         ],
         "tactics": {name: _totals(audit, profits) for name, profits in audit.tactics.items()},
-        "gateway_lies": trials_report.as_json(audit),
+        "gateway_lies": _trials_json(audit),
         "untried_gateway_lies": audit.untried,
     }
 
@@ -60,7 +63,7 @@ def as_lines(audit: Audit) -> list[str]:
         (name, "holds" if held else "BROKEN", details[name])
         for name, held in audit.properties.items()
     ]
-    lines = [f"{outcome.mechanism} on {trace.outline.campaign}, in {trace.outline.currency}", ""]
+    lines = [f"{outcome.mechanism} on {trace.settings.campaign}, in {trace.settings.currency}", ""]
     lines += [f"{name.replace('_', ' '):23}{state:14}{detail}" for name, state, detail in table]
     findings = [f"{outcome.notice}."] if outcome.notice else []
     findings += [
@@ -96,3 +99,58 @@ def _totals(audit: Audit, profits: list[Profits]) -> dict[str, Any]:
         "blind_profit": money(round(sum(user.blind for user in profits))),
         "best_profit": money(sum(user.best for user in profits)),
     }
+
+
+_COLUMNS = ("a gateway's lie", "result", "it gains", "you lose")
+WORD_COLUMNS = 2
+
+
+def _trials_json(audit: Audit) -> dict[str, Any]:
+    return {name: _trial_json(audit.trace, trial) for name, trial in audit.trials.items()}
+
+
+def as_table(audit: Audit) -> list[Sequence[str]]:
+    """Under a lie that works stands the same lie with the remedy."""
+    rows: list[Sequence[str]] = [_COLUMNS]
+    for name, (effect, retrial) in audit.trials.items():
+        result = "PAYS" if effect.pays else "HARMS" if effect.harms else "fails"
+        rows.append((GATEWAY_LIES[name].title, result, *_figures(audit.trace, effect)))
+        if retrial:
+            stopped = "stopped dearly" if retrial.with_cost.works else "stopped"
+            result = "lessened" if retrial.effect.works else stopped
+            figures = _figures(audit.trace, retrial.with_cost)
+            rows.append((f"  with {_spelt(retrial.remedy)}", result, *figures))
+        elif effect.works:
+            rows.append(("  no term that was tried helps", "", "", ""))
+    return rows + [(GATEWAY_LIES[name].title, "no time", "", "") for name in audit.untried]
+
+
+def _figures(trace: Trace, effect: Effect) -> tuple[str, str]:
+    """The loss is a share of the honest utility, where there is any."""
+    gain, whole = trace.money(effect.gain), effect.honest_utility
+    return gain, f"{round(100 * effect.loss / whole)}%" if whole > 0 else trace.money(effect.loss)
+
+
+def _spelt(remedy: Remedy) -> str:
+    return ", ".join(
+        key if value is True else str(value) if key == "mechanism" else f"{key} {value}"
+        for key, value in remedy.items()
+        if key != "closes_at"
+    )
+
+
+def _trial_json(trace: Trace, trial: Trial) -> dict[str, Any]:
+    retrial, remedy = trial.retrial, None
+    if retrial:
+        remedy = {
+            "terms": retrial.remedy,
+            "stops_it": not retrial.effect.works,
+            "cost": trace.money(retrial.cost),
+            **_effect_json(trace, retrial.effect),
+        }
+    return _effect_json(trace, trial.effect) | {"remedy": remedy}
+
+
+def _effect_json(trace: Trace, effect: Effect) -> dict[str, Any]:
+    amounts = {name: trace.money(amount) for name, amount in effect._asdict().items()}
+    return {"pays": effect.pays, "harms": effect.harms, **amounts}

@@ -37,10 +37,10 @@ class Comparison:
     def as_json(self) -> dict[str, Any]:
         money = self.trace.money
         document: dict[str, Any] = {
-            "campaign": self.trace.outline.campaign,
-            "currency": self.trace.outline.currency,
+            "campaign": self.trace.settings.campaign,
+            "currency": self.trace.settings.currency,
             "users": len(self.trace.first_offers),
-            "tasks": self.trace.outline.task_count,
+            "tasks": self.trace.task_count,
             "ceiling": money(self.ceiling.value),
             "ceiling_upper_bound": money(self.ceiling.upper_bound),
             "mechanisms": {outcome.mechanism: self._row(outcome) for outcome in self.outcomes},
@@ -55,12 +55,12 @@ class Comparison:
         return document
 
     def _row(self, outcome: Outcome) -> dict[str, Any]:
-        on_delivery = self.trace.outline.deliver_within_ms is not None
+        on_delivery = self.trace.settings.deliver_within_ms is not None
         return {
             "utility": self.trace.money(outcome.utility),
             "share_of_ceiling": self.share(outcome.utility),
             "spend": self.trace.money(outcome.spend),
-            "coverage": outcome.totals.tasks_covered / self.trace.outline.task_count,
+            "coverage": outcome.totals.tasks_covered / self.trace.task_count,
             "winners": outcome.totals.winners,
             **({"undelivered": outcome.undelivered} if on_delivery else {}),
             "truthful": MECHANISMS[outcome.mechanism].truthful,
@@ -111,7 +111,7 @@ def _sound_outcome(trace: Trace) -> Outcome:
 
 
 def _ceiling(trace: Trace, outcomes: list[Outcome], time_limit_s: float) -> Ceiling:
-    valuation, refill_ms = trace.valuation, trace.outline.refill_ms
+    valuation, refill_ms = trace.valuation, trace.settings.refill_ms
     if refill_ms is None or not isinstance(valuation, Sums):
         return ceiling(valuation, [bid for bid, _ in trace.deliverable], time_limit_s, trace.budget)
     bids = [(tasks, amount, time_ms) for (tasks, amount), time_ms in trace.deliverable]

@@ -15,24 +15,15 @@ from streamauction.analysis.charts import add_legend, chart, colour_of
 from streamauction.analysis.comparison import SWEPT_MECHANISM, Comparison
 from streamauction.analysis.play import Outcome
 from streamauction.analysis.trace import Offer, Trace
+from streamauction.files.pages import PAGE_END, html_table, page_start
 from streamauction.mechanisms.registry import MECHANISMS
-from streamauction.printable import printable
 
 _POINTS_MAX = 600
 _WIDE_IN = (5.6, 4.0)
 _SQUARE_IN = (3.0, 2.9)
 _HOUR_MS = 3_600_000
 
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff;
-       max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
-h1 { font-size: 1.4rem; overflow-wrap: anywhere } h2 { font-size: 1.15rem; margin: 2rem 0 0 }
-p { margin: .4rem 0; color: #444 }
-.scroll { overflow-x: auto; margin-bottom: 1rem }
-table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
-th, td { padding: .35rem .7rem; border-bottom: 1px solid #ddd; white-space: nowrap;
-         text-align: right }
-.word { text-align: left }
+_STYLE = """\
 .plots { display: grid; gap: 1rem;
          grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)) }
 .small { grid-template-columns: repeat(auto-fill, minmax(15rem, 1fr)) }
@@ -41,7 +32,7 @@ img { width: 100% }
 
 
 def render(comparison: Comparison) -> str:
-    title = escape(printable(comparison_text.heading(comparison)))
+    rows = comparison_text.rows(comparison)
     notes = "".join(f"<p>{escape(note)}</p>" for note in comparison_text.notes(comparison))
     prices = [
         _image(_prices(comparison, outcome), f"Payments against bids under {outcome.mechanism}")
@@ -52,14 +43,8 @@ def render(comparison: Comparison) -> str:
         sweep = f"""<h2>How long {SWEPT_MECHANISM} should observe</h2>
 <p>The best value is known only afterwards. For the next campaign, pick from a broad top.</p>
 <div class="plots">{_image(_sweep(comparison), "Utility against observe")}</div>"""
-    return f"""<!doctype html>
-<html lang="en"><head><meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
-      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>{title}</title><style>{_STYLE}</style></head><body>
-<h1>{title}</h1>
-<div class="scroll"><table>{_table(comparison)}</table></div>
+    return f"""{page_start(comparison_text.heading(comparison), _STYLE)}
+{html_table(comparison_text.COLUMNS, rows, comparison_text.WORD_COLUMNS)}
 <p>Utility is the value bought less the payments. The ceiling is what a buyer would earn who knew
 every bid in advance and paid no more than was asked.</p>{notes}
 <h2>Utility and spend over time</h2>
@@ -70,25 +55,13 @@ every bid in advance and paid no more than was asked.</p>{notes}
 <p>Each dot is a winner. Its height above the line is what it was paid beyond its bid.</p>
 <div class="plots small">{"".join(prices)}</div>
 {sweep}
-</body></html>
-"""
-
-
-def _table(comparison: Comparison) -> str:
-    def row(tag: str, cells: Sequence[str]) -> str:
-        words = comparison_text.WORD_COLUMNS
-        openings = [f'<{tag} class="word">'] * words + [f"<{tag}>"] * (len(cells) - words)
-        pairs = zip(openings, cells, strict=True)
-        return f"<tr>{''.join(f'{opening}{escape(cell)}</{tag}>' for opening, cell in pairs)}</tr>"
-
-    body = (row("td", cells) for cells in comparison_text.rows(comparison))
-    return "\n".join([row("th", comparison_text.COLUMNS), *body])
+{PAGE_END}"""
 
 
 def _over_time(comparison: Comparison, quantity: str) -> Figure:
     trace = comparison.trace
     label, moment_of = _clock(trace)
-    figure, axes = chart(label, f"{quantity} ({trace.outline.currency})", _WIDE_IN)
+    figure, axes = chart(label, f"{quantity} ({trace.settings.currency})", _WIDE_IN)
     end = moment_of(len(trace.first_offers) - 1, trace.offers[-1])
     for outcome in comparison.outcomes:
         steps = [win.payment or 0 for win in outcome.paid]
@@ -128,7 +101,7 @@ def _prices(comparison: Comparison, outcome: Outcome) -> Figure:
 
 def _sweep(comparison: Comparison) -> Figure:
     trace, best = comparison.trace, comparison.best_observe
-    figure, axes = chart("observe", f"Utility ({trace.outline.currency})", _WIDE_IN)
+    figure, axes = chart("observe", f"Utility ({trace.settings.currency})", _WIDE_IN)
     observes = list(comparison.sweep)
     utilities = _in_currency(trace, list(comparison.sweep.values()))
     colour = colour_of(SWEPT_MECHANISM)
@@ -147,7 +120,7 @@ def _clock(trace: Trace) -> tuple[str, Callable[[int, Offer], float]]:
 
 
 def _in_currency(trace: Trace, minor_amounts: Sequence[int]) -> list[float]:
-    return [amount / 10**trace.outline.decimals for amount in minor_amounts]
+    return [amount / 10**trace.settings.decimals for amount in minor_amounts]
 
 
 def _thinned(points: Sequence[float]) -> Sequence[float]:

@@ -22,16 +22,17 @@ _SHARED_REASONS = {
     "budget_per_day": "cannot keep to a budget",
     "deliver_within": "decide only at the close",
     "refill": "buy each task once",
+    "tasks": "cannot follow a map that changes",
 }
 
 
 def heading(comparison: Comparison) -> str:
     trace = comparison.trace
-    outline = trace.outline
-    budget = "" if outline.budget is None else f", budget {trace.money(outline.budget)}"
+    settings = trace.settings
+    budget = "" if settings.budget is None else f", budget {trace.money(settings.budget)}"
     return (
-        f"{outline.campaign}: {len(trace.first_offers):,} {trace.bidders}, "
-        f"{outline.task_count:,} tasks, amounts in {outline.currency}{budget}"
+        f"{settings.campaign}: {len(trace.first_offers):,} {trace.bidders}, "
+        f"{trace.task_count:,} tasks, amounts in {settings.currency}{budget}"
     )
 
 
@@ -47,7 +48,7 @@ def rows(comparison: Comparison) -> list[Sequence[str]]:
             trace.money(outcome.utility),
             _percent(comparison.share(outcome.utility)),
             trace.money(outcome.spend),
-            _percent(outcome.totals.tasks_covered / trace.outline.task_count),
+            _percent(outcome.totals.tasks_covered / trace.task_count),
             f"{outcome.totals.winners:,}",
         )
         for outcome in ranked
@@ -63,11 +64,13 @@ def notes(comparison: Comparison) -> list[str]:
         "Shares are of the upper bound."
     ]
     lines += [f"{outcome.notice}." for outcome in comparison.outcomes if outcome.notice]
-    if trace.outline.deliver_within_ms is not None:
+    if trace.settings.deliver_within_ms is not None:
         lines.append(
             f"Only deliveries count: the trace has them for {len(trace.deliverable):,} of its "
             f"{len(trace.offers):,} bids."
         )
+    if trace.highest_values:
+        lines.append("The map changes, so the ceiling takes each task at its highest value.")
     lines += _left_out(comparison.left_out)
     if comparison.sweep:
         utility = comparison.sweep[comparison.best_observe]

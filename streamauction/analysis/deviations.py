@@ -11,8 +11,7 @@ from typing import NamedTuple, cast
 
 from msgspec.structs import replace
 
-from streamauction.analysis.checkpoint import Checkpoint
-from streamauction.analysis.play import Play
+from streamauction.analysis.play import Checkpoint, Play
 from streamauction.analysis.trace import Offer
 from streamauction.mechanisms.registry import MECHANISMS
 
@@ -45,7 +44,7 @@ class Profits(NamedTuple):
     """With hindsight: the best of those ways, or honesty where that is better."""
 
 
-class Deviant:
+class BidUnderTest:
     """The bid at one place among the moves, and the play as it stood just before it."""
 
     def __init__(self, before: Play, place: int, payment: int | None, deadline: float) -> None:
@@ -74,7 +73,7 @@ class Deviant:
         payment = paid[bid]
         if payment is None or profits[bid] <= profits[cost]:
             return None
-        return Lie(*self._offer.name, cost, self._payment, bid, payment)
+        return Lie(self._bid.user, self._bid.offer, cost, self._payment, bid, payment)
 
     def splitting(self) -> Profits:
         """Two identities come one after the other. Each bids its tasks' share of the cost."""
@@ -120,9 +119,9 @@ class Deviant:
         if time.monotonic() > self._deadline:
             raise OutOfTimeError
         play = before.resume().play(mine)
-        if MECHANISMS[self._trace.outline.mechanism].sealed:
+        if MECHANISMS[self._trace.settings.mechanism].sealed:
             play.play(self._trace.moves[place + 1 :]).close()
-        wins = [play.wins.get(play.name_of(offer.name)) for offer in mine]
+        wins = [play.wins.get(play.state.settings.key_of(o.bid.user, o.bid.offer)) for o in mine]
         return [win.price if win else None for win in wins]
 
 

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamauction.analysis.play import outcome_of
-from streamauction.analysis.reading import trace_of
-from streamauction.analysis.trace import Trace
+from streamauction.analysis.trace import Trace, trace_of
 from streamauction.errors import RefusedError
 from streamauction.mechanisms.ceiling.one_off import ceiling
 from streamauction.replay.generate import uniform
@@ -98,7 +97,7 @@ class Laboratory:
                 trace = _market(seed, setting | {varied: x})
                 utilities = [_utility(trace, mechanism) for mechanism in mechanisms]
                 rows.append([_ceiling_bound(trace), *utilities])
-            samples = np.array(rows) / 10**trace.outline.decimals
+            samples = np.array(rows) / 10**trace.settings.decimals
             for series, column in zip(("ceiling", *mechanisms), samples.T, strict=True):
                 experiment.add(series, _estimate(column, float))
             share = _estimate(samples, lambda mean: mean[1] / mean[0])

@@ -4,14 +4,82 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
+from decimal import Decimal
 from typing import NamedTuple
 
 from streamauction.analysis.deviations import OutOfTimeError
-from streamauction.analysis.gateway_lies import GATEWAY_LIES, GatewayLie
+from streamauction.analysis.gateway_lies import (
+    LIAR,
+    GatewayLie,
+    largest_bid,
+    lies_against,
+    scene_of,
+    with_limits,
+)
 from streamauction.analysis.play import Outcome, outcome_of
-from streamauction.analysis.remedies import Remedy, remedied, remedy_for
-from streamauction.analysis.scene import LIAR, scene_of
 from streamauction.analysis.trace import Trace
+from streamauction.mechanisms.registry import LATEST_EDITION
+from streamauction.messages.campaign import Limits
+from streamauction.messages.durations import format_duration_ms, read_duration
+from streamauction.messages.moments import format_ms
+
+Remedy = dict[str, str | int | bool]
+"""Terms and limits, spelt as in a campaign file."""
+
+_MINUTE_MS = 60_000
+_ROUND_MINUTES = (1, 5, 10, 30, 60, 120)
+_DELIVERY_SHARE = 1 / 50
+"""Of the trace's length."""
+_HELD_SHARE = 1 / 20
+"""Of the campaign's value."""
+_READERS: dict[str, Callable[[str], object]] = {
+    "edition": int,
+    "mechanism": str,
+    "closes_at": datetime.fromisoformat,
+    "deliver_within": read_duration,
+}
+
+
+def remedy_for(trace: Trace, names: tuple[str, ...]) -> Remedy:
+    """Those of the named terms that the campaign lacks. It is empty if they cannot be had."""
+    campaign, limits, offers = trace.campaign, trace.campaign.limits or Limits(), trace.offers
+    remedy: Remedy = {}
+    if "edition" in names and campaign.edition < LATEST_EDITION:
+        remedy["edition"] = LATEST_EDITION
+    if "tariff" in names and campaign.mechanism != "tariff":
+        remedy["mechanism"] = "tariff"
+        if campaign.refill is None and campaign.closes_at is None:
+            remedy["closes_at"] = format_ms(offers[-1].time_ms + 1)
+    if "deliver_within" in names and campaign.deliver_within is None:
+        share_ms = _DELIVERY_SHARE * (offers[-1].time_ms - offers[0].time_ms)
+        minutes = max([1, *(m for m in _ROUND_MINUTES if m * _MINUTE_MS <= share_ms)])
+        remedy["deliver_within"] = format_duration_ms(minutes * _MINUTE_MS)
+    if trace.objection_to(**remedy):
+        return {}
+    if "tasks_per_bid" in names and (size := largest_bid(trace)) < (limits.tasks_per_bid or 2**62):
+        remedy["tasks_per_bid"] = size
+    if "own_users" in names and not limits.own_users:
+        remedy["own_users"] = True
+    if "held_per_gateway" in names:
+        held = trace.money(_held(trace))
+        if limits.held_per_gateway is None or Decimal(held) < limits.held_per_gateway:
+            remedy["held_per_gateway"] = held
+    return remedy
+
+
+def remedied(trace: Trace, remedy: Remedy) -> Trace:
+    limits = Limits.model_validate({k: v for k, v in remedy.items() if k in Limits.model_fields})
+    terms = {key: read(str(remedy[key])) for key, read in _READERS.items() if key in remedy}
+    return with_limits(trace.under(**terms), **{k: v for k, v in limits if v is not None})
+
+
+def _held(trace: Trace) -> int:
+    """Below the value of a bid, the limit would stop that bid whoever sent it."""
+    value = trace.valuation.value
+    share = int(_HELD_SHARE * value(tuple(range(trace.settings.task_count))))
+    return max(share, *(value(offer.bid.tasks) for offer in trace.offers))
+
 
 TOLERANCE = 0.05
 """Any change to a trace moves its winners a little. Less than this share is taken for that."""
@@ -74,15 +142,15 @@ def try_lies(
     trace: Trace, run_s: float, deadline: float, on_step: Callable[[str], None]
 ) -> dict[str, Trial]:
     """As many as fit before the deadline, if one run takes `run_s`."""
-    court, trials = Court(trace, deadline - run_s), {}
+    bench, trials = LieTrials(trace, deadline - run_s), {}
     with suppress(OutOfTimeError):
-        for name, lie in GATEWAY_LIES.items():
+        for name, lie in lies_against(trace).items():
             on_step(f"the lie: {lie.title}")
-            trials[name] = court.trial(lie)
+            trials[name] = bench.trial(lie)
     return trials
 
 
-class Court:
+class LieTrials:
     def __init__(self, trace: Trace, last_start: float = float("inf")) -> None:
         self._trace = trace
         self._last_start = last_start
@@ -106,19 +174,19 @@ class Court:
 
     def effect(self, lie: GatewayLie, remedy: Remedy) -> Effect:
         honest = self._honest_outcome(lie.liars_share, remedy)
-        scene = honest.trace
-        costs = {o.name: o.bid.amount for o in scene.offers if o.bid.gateway == LIAR}
+        scene, name = honest.trace, honest.trace.settings.campaign
+        costs = {o.bid.key(name): o.bid.amount for o in scene.offers if o.bid.gateway == LIAR}
 
         def profit(outcome: Outcome) -> int:
             mine = (win for win in outcome.paid if win.offer.bid.gateway == LIAR)
-            return sum((win.payment or 0) - costs.get(win.offer.name, 0) for win in mine)
+            return sum((win.payment or 0) - costs.get(win.offer.bid.key(name), 0) for win in mine)
 
         best = max((self._run(replace(scene, moves=way)) for way in lie.tell(honest)), key=profit)
         return Effect(
             honest_profit=profit(honest),
             profit=profit(best),
-            honest_utility=honest.real_utility,
-            utility=best.real_utility,
+            honest_utility=honest.utility_of_visits if lie.counts_visits else honest.real_utility,
+            utility=best.utility_of_visits if lie.counts_visits else best.real_utility,
             to_fakes=sum(win.payment or 0 for win in best.paid if not win.sensed),
         )
 

@@ -2,30 +2,27 @@
 
 from streamauction.auction.account import Account
 from streamauction.auction.bids import TakenBid
-from streamauction.auction.settings import Outline
+from streamauction.auction.settings import CampaignSettings
 from streamauction.errors import RefusedError
-from streamauction.messages.arrival import Arrival, Delivery
+from streamauction.messages.arrival import Delivery
 from streamauction.messages.limits import AWAITED_TASKS_MAX, GATEWAYS_COUNTED_MAX, OPEN_AWARDS_MAX
 from streamauction.messages.money import format_minor
 from streamauction.messages.names import NAME_RULE, UNREADABLE
+from streamauction.messages.plain_bids import AnyBid
 
 
-def offer_of(outline: Outline, message: Arrival | Delivery) -> str | None:
-    return message.offer if outline.users_return else None
-
-
-def check_fields(outline: Outline, message: Arrival | Delivery) -> None:
+def check_fields(settings: CampaignSettings, message: AnyBid | Delivery) -> None:
     """Those that a campaign of the first release ignores."""
-    if offer_of(outline, message) == UNREADABLE:
+    if settings.offer_of(message.offer) == UNREADABLE:
         raise RefusedError("malformed", f"offer: {NAME_RULE}")
-    currency = message.currency if isinstance(message, Arrival) else None
-    if currency is not None and currency.upper() != outline.currency:
-        raise RefusedError("malformed", f"currency: the campaign pays in {outline.currency}")
+    currency = message.currency if isinstance(message, AnyBid) else None
+    if currency is not None and currency.upper() != settings.currency:
+        raise RefusedError("malformed", f"currency: the campaign pays in {settings.currency}")
 
 
-def check_gateway(outline: Outline, gateway: str, user: str | None) -> None:
+def check_gateway(settings: CampaignSettings, gateway: str, user: str | None) -> None:
     """It comes before any answer that would tell a stranger about a user's bid."""
-    limits = outline.limits
+    limits = settings.limits
     if limits is None:
         return
     if limits.gateways is not None and gateway not in limits.gateways:
@@ -39,21 +36,34 @@ def check_gateway(outline: Outline, gateway: str, user: str | None) -> None:
         )
 
 
-def check_deliverer(outline: Outline, sender: str, user: str, bid: TakenBid | None) -> None:
+def check_deliverer(
+    settings: CampaignSettings, sender: str, user: str, bid: TakenBid | None
+) -> None:
     """Whether the sender may ask after this bid at all."""
-    if sender == outline.confirmed_by or (bid and sender == bid.gateway):
+    if sender == settings.confirmed_by or (bid and sender == bid.gateway):
         return
-    check_gateway(outline, sender, user)
+    check_gateway(settings, sender, user)
     if bid:
         raise RefusedError("not_allowed", "the bid came through another gateway")
+
+
+def check_quoted_user(settings: CampaignSettings, gateway: str, user: str | None) -> None:
+    if user == UNREADABLE:
+        raise RefusedError("malformed", f"user: {NAME_RULE}")
+    check_gateway(settings, gateway, user)
+    check_not_blocked(settings, user)
+
+
+def check_not_blocked(settings: CampaignSettings, user: str | None) -> None:
+    if settings.limits and user in (settings.limits.blocked_users or ()):
+        raise RefusedError("not_allowed", "blocked_users: this user may not bid")
 
 
 def check_bid(account: Account, bid: TakenBid, time_ms: int) -> None:
     if not bid.tasks:
         raise RefusedError("no_tasks", "the bid names none of the campaign's tasks")
-    limits = account.outline.limits
-    if limits and limits.blocked_users and bid.user in limits.blocked_users:
-        raise RefusedError("not_allowed", "blocked_users: this user may not bid")
+    limits = account.settings.limits
+    check_not_blocked(account.settings, bid.user)
     if limits and limits.tasks_per_bid is not None and len(bid.tasks) > limits.tasks_per_bid:
         raise RefusedError(
             "too_large",
@@ -71,23 +81,23 @@ def check_bid(account: Account, bid: TakenBid, time_ms: int) -> None:
 
 
 def no_room_for_award(account: Account, bid: TakenBid, time_ms: int) -> RefusedError | None:
-    outline, usage, limits = account.outline, account.usage, account.outline.limits
+    settings, usage, limits = account.settings, account.usage, account.settings.limits
     if account.totals.open_awards >= OPEN_AWARDS_MAX:
         return RefusedError("too_large", f"{OPEN_AWARDS_MAX:,} awards wait for their deliveries")
     # A gateway may hold no more than it leaves free, so that one alone cannot shut the others out.
     own = account.tasks_awaited_from.get(bid.gateway, 0)
     if own + len(bid.tasks) > AWAITED_TASKS_MAX - account.tasks_awaited:
         return RefusedError("too_large", f"{own:,} tasks wait for this gateway's deliveries")
-    if limits is None or outline.deliver_within_ms is None:
+    if limits is None or settings.deliver_within_ms is None:
         return None
     count = usage.awards_by_user.get(bid.user, 0)
     if limits.awards_per_user is not None and count >= limits.awards_per_user:
         return _over("awards_per_user", f"this user has {count:,} undelivered")
     if limits.held_per_gateway is not None:
-        held = usage.held(bid.gateway, time_ms) + account.bought.worth(bid.tasks, time_ms)
-        if held > limits.held_per_gateway:
+        undelivered = usage.undelivered_worth(bid.gateway, time_ms)
+        if undelivered + account.worth_held(bid.tasks, time_ms) > limits.held_per_gateway:
             # The sum itself would give away the tasks' values.
-            allowed = format_minor(limits.held_per_gateway, outline.decimals)
+            allowed = format_minor(limits.held_per_gateway, settings.decimals)
             return _over(
                 "held_per_gateway",
                 f"with this bid, the gateway's undelivered awards would be worth over {allowed}",

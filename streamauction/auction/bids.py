@@ -28,3 +28,10 @@ class TakenBid(Struct, frozen=True, array_like=True, gc=False):
 
     def key(self, campaign: str) -> BidKey:
         return BidKey(campaign, self.user, self.offer)
+
+
+def without(tasks: Tasks, others: Tasks) -> Tasks:
+    if not others:
+        return tasks
+    left_out = set(others)
+    return tuple([task for task in tasks if task not in left_out])

@@ -10,13 +10,20 @@ A bid's life, where `Held` is only for a bid that must wait:
 The tags and the order of the fields are the stored format: add fields at the end, with defaults.
 """
 
+from typing import assert_never
+
 from msgspec import Struct
 
-from streamauction.auction.bids import TakenBid
-from streamauction.auction.settings import Outline
+from streamauction.auction import inputs
+from streamauction.auction.bids import BidKey, TakenBid, without
+from streamauction.auction.command_log import CommandRecord
+from streamauction.auction.market import TaskChanges, in_amounts
+from streamauction.auction.settings import CampaignSettings
 from streamauction.auction.totals import Totals
 from streamauction.mechanisms.rule import Built, Memo
 from streamauction.mechanisms.valuation import Tasks
+from streamauction.messages import control
+from streamauction.messages.campaign import Amendment
 
 
 class _Event(Struct, frozen=True, array_like=True, gc=False):
@@ -29,11 +36,32 @@ class _Event(Struct, frozen=True, array_like=True, gc=False):
 
 class Opened(_Event, frozen=True, tag="opened"):
     terms: str
-    outline: Outline
+    settings: CampaignSettings
+
+    @property
+    def task_changes(self) -> TaskChanges:
+        return {}
 
 
 class Amended(_Event, frozen=True, tag="amended"):
-    outline: Outline
+    settings: CampaignSettings
+
+
+class TasksChanged(_Event, frozen=True, tag="tasks changed"):
+    changes: TaskChanges
+
+
+class FinalTerms(_Event, frozen=True, tag="final terms"):
+    """It comes before `Closed` if the tasks have changed, so that one record tells the terms."""
+
+    terms: str
+    task_changes: TaskChanges
+
+
+class Commanded(_Event, frozen=True, tag="commanded"):
+    """An operator's command has been answered, and must never take effect again."""
+
+    record: CommandRecord
 
 
 class Paused(_Event, frozen=True, tag="paused"):
@@ -46,6 +74,10 @@ class Resumed(_Event, frozen=True, tag="resumed"):
 
 class Interrupted(_Event, frozen=True, tag="interrupted"):
     """Deliveries could not be heard until now, so the open awards get some more time."""
+
+
+class ClockSetBack(_Event, frozen=True, tag="clock set back"):
+    """The one event that may be earlier than those before it and take the campaign's time along."""
 
 
 class ObservationEnded(_Event, frozen=True, tag="observed"):
@@ -67,7 +99,7 @@ class Closed(_Event, frozen=True, tag="closed"):
 
     body: str
     """The summary, as it is published."""
-    outline: Outline
+    settings: CampaignSettings
     totals: Totals
 
 
@@ -87,6 +119,16 @@ class DeliveryHeld(_Event, frozen=True, tag="delivery held"):
     tasks: Tasks
 
 
+class DeliveredLate(_Event, frozen=True, tag="delivered late"):
+    """Its award had lapsed. It may come after `Closed`."""
+
+    user: str
+    offer: str | None
+    sender: str
+    seq: int
+    """Of the campaign's latest decision, as a closed campaign is restored from its last event."""
+
+
 class _Judged(_Event, frozen=True):
     bid: TakenBid
     was_held: bool
@@ -101,6 +143,13 @@ class _Judged(_Event, frozen=True):
 class Decided(_Judged, frozen=True, tag="decided"):
     seq: int
     payment: int | None
+    value: int | None = None
+    """Of the bid's tasks by themselves. It and the next two explain the decision without a replay.
+    It is None for a bid that was turned away, and before format 3."""
+    added_value: int | None = None
+    """Beside the wins that then stood. It is kept only where it may be why the bid lost."""
+    capped_by: str | None = None
+    """The budget or limit at which the price stopped."""
 
 
 class Awarded(_Judged, frozen=True, tag="awarded"):
@@ -110,10 +159,11 @@ class Awarded(_Judged, frozen=True, tag="awarded"):
     forfeits: tuple[int, ...]
     """For each of the bid's tasks, in `FINE` units."""
     deliver_by_ms: int
+    capped_by: str | None = None
 
-    def made_ms(self, outline: Outline) -> int:
-        """Later than `time_ms`, which is the bid's, if the bid was held."""
-        return self.deliver_by_ms - (outline.deliver_within_ms or 0)
+    def made_ms(self, settings: CampaignSettings) -> int:
+        """Later than the bid's `time_ms` if it was held. `settings` is as it then stood."""
+        return self.deliver_by_ms - (settings.deliver_within_ms or 0)
 
 
 class _AwardEnded(_Event, frozen=True):
@@ -142,16 +192,67 @@ AwardEnd = Delivered | Lapsed | Voided
 DecisionEvent = Decided | AwardEnd
 """Each has a `seq`, a `payment` and a decision as its `body`. A bid has exactly one."""
 BidEvent = DecisionEvent | Awarded | Held
-Event = (
-    BidEvent
-    | DeliveryHeld
-    | Opened
-    | Amended
-    | Paused
-    | Resumed
+PublicChange = Opened | Amended | TasksChanged | Paused | Resumed
+"""Gateways are told of each in a new announcement. It concerns no bid, and moves no money."""
+QuietEvent = (
+    DeliveryHeld
+    | Commanded
     | Interrupted
+    | ClockSetBack
     | ObservationEnded
     | StepFinished
-    | Closing
-    | Closed
+    | FinalTerms
 )
+"""Nobody is told of it, no bid is looked up by it, and it moves no money."""
+Event = BidEvent | DeliveredLate | PublicChange | QuietEvent | Closing | Closed
+StoredTerms = Opened | FinalTerms
+
+
+def cause_of(event: Event, settings: CampaignSettings) -> tuple[inputs.Cause, int]:
+    """The input that leads to an event, and its time. `settings` is as it stood before."""
+    cause: inputs.Cause
+    match event:
+        case Awarded(was_held=True):
+            return inputs.Release(1), event.made_ms(settings)
+        case Decided(was_held=True) | Delivered(was_held=True):
+            cause = inputs.Release(1)
+        case Decided() | Awarded() | Held():
+            cause = event.bid
+        case Delivered(bid=bid):
+            tasks, sender = without(bid.tasks, event.missed), settings.confirmed_by or bid.gateway
+            cause = inputs.TakenDelivery(bid.key(event.campaign), tasks, sender)
+        case DeliveryHeld():
+            key = BidKey(event.campaign, event.user, event.offer)
+            cause = inputs.TakenDelivery(key, event.tasks, event.sender)
+        case DeliveredLate():
+            key = BidKey(event.campaign, event.user, event.offer)
+            cause = inputs.LateDelivery(key, event.sender)
+        case Commanded():
+            cause = event.record
+        case TasksChanged():
+            values = in_amounts(event.changes, settings.decimals)
+            cause = control.Amend(Amendment.model_construct(tasks=values))
+        case ClockSetBack():
+            cause = inputs.SetBack()
+        case Voided():
+            cause = control.Void(event.bid.user, event.bid.offer)
+        case Amended():
+            before, after = settings.amendable_terms(), event.settings.amendable_terms()
+            cause = control.Amend(Amendment(**{k: v for k, v in after.items() if v != before[k]}))
+        case Paused():
+            cause = control.Pause()
+        case Resumed():
+            cause = control.Resume()
+        case Closing():
+            cause = control.Close()
+        case Opened():
+            cause = inputs.Open()
+        case Interrupted():
+            cause = inputs.Outage()
+        case StepFinished():
+            cause = inputs.Adopt(event.built)
+        case Lapsed() | ObservationEnded() | FinalTerms() | Closed():
+            cause = inputs.Tick()
+        case _:
+            assert_never(event)
+    return cause, event.time_ms

@@ -76,9 +76,10 @@ class Auction:
         route: Places | None = None,
         time: datetime | None = None,
         gateway: str | None = None,
+        user: str | int | None = None,
     ) -> Price:
-        """What a bid for these tasks would be paid, under `tariff`."""
-        fields = {"gateway": gateway, "time": time}
+        """What a bid for these tasks would be paid, where prices are public."""
+        fields = {"gateway": gateway, "time": time, "user": user}
         price = self._run.quote(validate(Quote, self._about(tasks, route) | fields))
         self._keep(self._run.pass_time(time))
         return price
@@ -105,7 +106,7 @@ class Auction:
     @property
     def reserved(self) -> Decimal:
         """What the open awards would pay."""
-        return from_minor(self._run.state.totals.reserved, self._run.state.outline.decimals)
+        return from_minor(self._run.state.totals.reserved, self._run.state.settings.decimals)
 
     @property
     def utility(self) -> Decimal:

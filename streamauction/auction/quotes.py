@@ -2,13 +2,12 @@
 
 from decimal import Decimal
 
-from streamauction.auction.admission import check_gateway
+from streamauction.auction.admission import check_quoted_user
+from streamauction.auction.inputs import Tick
 from streamauction.auction.machine import Machine
 from streamauction.auction.market import task_names_of
 from streamauction.auction.phases import Phase
 from streamauction.errors import RefusedError
-from streamauction.mechanisms.purchases import FINE
-from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.messages.arrival import Quote
 from streamauction.messages.encoding import format_fine
 from streamauction.messages.money import from_minor
@@ -16,26 +15,34 @@ from streamauction.messages.replies import Price
 
 
 def price_of(machine: Machine, quote: Quote, gateway: str, now_ms: int) -> Price:
-    state, outline = machine.state, machine.state.outline
-    check_gateway(outline, gateway, None)
-    if not MECHANISMS[outline.mechanism].prices_tasks:
-        raise RefusedError("not_allowed", f"{outline.mechanism} keeps its prices secret")
-    machine.tick(now_ms)
-    bidding, decimals = state.bidding, outline.decimals
-    if bidding is None or bidding.closing:
+    state, settings = machine.state, machine.state.settings
+    is_personal = settings.edition > 1  # Edition 1 ignores a quote's user, and names no cap.
+    user = quote.user if is_personal else None
+    check_quoted_user(settings, gateway, user)
+    if not settings.gives_quotes:
+        raise RefusedError("not_allowed", f"{settings.mechanism} keeps its prices secret")
+    machine.handle(Tick(), now_ms)
+    live, decimals = state.live, settings.decimals
+    if live is None or live.closing:
         raise RefusedError("not_open", "the campaign has closed")
     if state.phase is Phase.SCHEDULED:
         raise machine.not_taking_bids()
-    tasks = bidding.market.numbered_in_order(task_names_of(quote, outline.resolution))
-    prices = bidding.rule.task_prices(tasks, state.now_ms)
-    payment, cap = sum(prices) // FINE, bidding.account.cap(None, gateway, state.now_ms)
+    tasks = live.market.numbered_in_order(task_names_of(quote, settings.resolution))
+    prices = live.rule.task_prices(tasks, state.now_ms)
+    payment, capped_by = live.rule.quote(tasks, state.now_ms), None
+    caps = live.account.caps(user, gateway, state.now_ms)
+    # Pacing takes prices down with the money, so a budget that is spent counts even at no price.
+    if caps and min(caps.values()) < max(payment, settings.least_payment):
+        capped_by = min(caps, key=caps.__getitem__)
+        payment = min(payment, caps[capped_by])
     return Price(
-        campaign=outline.campaign,
+        campaign=settings.campaign,
         request=quote.request,
-        payment=from_minor(payment if cap is None else min(payment, cap), decimals),
-        currency=outline.currency,
+        payment=from_minor(payment, decimals),
+        currency=settings.currency,
         tasks={
-            bidding.market.task_names[task]: Decimal(format_fine(price, decimals))
+            live.market.task_names[task]: Decimal(format_fine(price, decimals))
             for task, price in zip(tasks, prices, strict=True)
         },
+        capped_by=capped_by if is_personal else None,
     )

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 
 from streamauction.mechanisms.rule import (
+    UNDER_MIN_PAYMENT,
+    AccountView,
     Bid,
     Built,
     Memo,
@@ -17,7 +19,8 @@ from streamauction.mechanisms.valuation import Valuation
 class SealedBids(OnlineRule):
     """Settles all bids in one slow step, then reads the result out bid by bid."""
 
-    def __init__(self, rule: SealedRule, valuation: Valuation) -> None:
+    def __init__(self, rule: SealedRule, valuation: Valuation, account: AccountView) -> None:
+        self._account = account
         self._rule = rule
         self._valuation = valuation
         self._bids: Sequence[Bid] = ()
@@ -44,6 +47,8 @@ class SealedBids(OnlineRule):
     def decide(self, bid: Bid, time_ms: int, cap: int | None) -> Verdict:
         payment = self._payments.get(self._position)
         self._position += 1
+        if payment is not None and payment < self._account.least_payment:
+            return Verdict(None, payment, UNDER_MIN_PAYMENT, memo=0)
         return Verdict(payment, payment, self._settled_by, memo=0)
 
     def restore(self, bid: Bid, time_ms: int, payment: int | None, memo: Memo) -> None:

@@ -1,10 +1,8 @@
 """What a campaign has decided and spent so far, and how that is reported."""
 
-from datetime import timedelta
-
 from msgspec import Struct
 
-from streamauction.auction.settings import Outline
+from streamauction.auction.settings import CampaignSettings, length_of
 from streamauction.messages.control import CampaignStatus
 from streamauction.messages.moments import from_ms, from_optional_ms
 from streamauction.messages.money import from_minor
@@ -30,42 +28,46 @@ class Totals(Struct, omit_defaults=True):
     closed_ms: int | None = None
 
 
-def summary_of(outline: Outline, totals: Totals, closed_ms: int) -> Summary:
+def summary_of(settings: CampaignSettings, totals: Totals, closed_ms: int) -> Summary:
     return Summary(
-        campaign=outline.campaign,
+        campaign=settings.campaign,
         last_seq=totals.last_seq,
         winners=totals.winners,
-        total_owed=from_minor(totals.spend, outline.decimals),
-        currency=outline.currency,
+        total_owed=from_minor(totals.spend, settings.decimals),
+        currency=settings.currency,
         closed_at=from_ms(closed_ms),
     )
 
 
-def status_of(outline: Outline, totals: Totals, phase: str, undecided: int) -> CampaignStatus:
-    decimals, on_delivery = outline.decimals, outline.deliver_within_ms is not None
+def status_of(
+    settings: CampaignSettings,
+    totals: Totals,
+    phase: str,
+    undecided: int,
+    budget_gone: str | None = None,
+) -> CampaignStatus:
+    decimals, on_delivery = settings.decimals, settings.deliver_within_ms is not None
     return CampaignStatus(
-        campaign=outline.campaign,
-        mechanism=outline.mechanism,
+        campaign=settings.campaign,
+        mechanism=settings.mechanism,
         phase=phase,
-        currency=outline.currency,
+        currency=settings.currency,
         last_seq=totals.last_seq,
         undecided=undecided,
         winners=totals.winners,
         spend=from_minor(totals.spend, decimals),
         utility=from_minor(totals.value - totals.spend, decimals),
-        tasks=outline.task_count,
+        tasks=settings.task_count,
         tasks_covered=totals.tasks_covered,
-        expected_arrivals=outline.expected_arrivals,
-        opens_at=from_optional_ms(outline.opens_ms),
+        expected_arrivals=settings.expected_arrivals,
+        opens_at=from_optional_ms(settings.opens_ms),
         closed_at=from_optional_ms(totals.closed_ms),
-        deliver_within=length_of(outline.deliver_within_ms),
+        confirmed_by=settings.confirmed_by,
+        edition=None if settings.edition == 1 else settings.edition,
+        budget_gone=budget_gone,
         open_awards=totals.open_awards if on_delivery else None,
         reserved=from_minor(totals.reserved, decimals) if on_delivery else None,
         lapsed=from_minor(totals.lapsed, decimals) if on_delivery else None,
-        refill=length_of(outline.refill_ms),
-        **outline.amendable_terms(),
+        refill=length_of(settings.refill_ms),
+        **settings.amendable_terms(),
     )
-
-
-def length_of(length_ms: int | None) -> timedelta | None:
-    return None if length_ms is None else timedelta(milliseconds=length_ms)

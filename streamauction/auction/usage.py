@@ -3,7 +3,7 @@
 It is counted whether or not a limit is set, so that one which is set later starts from the truth.
 """
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from streamauction.auction.bids import TakenBid
 from streamauction.messages.durations import DAY_MS
@@ -29,8 +29,9 @@ class Usage(Struct, omit_defaults=True):
     bids_day: int | None = None
     bids_by_gateway: dict[str, int] = {}
     awards_by_user: dict[str, int] = {}
-    held_by_gateway: dict[str, int] = {}
-    missed_holds: list[tuple[int, str, int]] = []
+    undelivered: dict[str, int] = field(default_factory=dict, name="held_by_gateway")
+    """By gateway, the worth that `limits.held_per_gateway` bounds."""
+    misses: list[tuple[int, str, int]] = field(default_factory=list, name="missed_holds")
     """Worth that was not delivered, oldest first, with its gateway and when it stops counting."""
 
     def commitments(self, time_ms: int) -> DayCommitments:
@@ -61,29 +62,42 @@ class Usage(Struct, omit_defaults=True):
         elif len(counts) < GATEWAYS_COUNTED_MAX:
             counts[gateway] = 1
 
-    def held(self, gateway: str, time_ms: int) -> int:
-        self._forget_holds(time_ms)
-        return self.held_by_gateway.get(gateway, 0)
+    def undelivered_worth(self, gateway: str, time_ms: int) -> int:
+        self.expire_misses(time_ms)
+        return self.undelivered.get(gateway, 0)
 
     def open_award(self, bid: TakenBid, worth: int) -> None:
         _add(self.awards_by_user, bid.user, 1)
-        _add(self.held_by_gateway, bid.gateway, worth)
+        _add(self.undelivered, bid.gateway, worth)
 
     def end_award(self, bid: TakenBid, worth: int, missed_worth: int, time_ms: int) -> None:
         """What was missed goes on counting for a day, or hoarding would cost nothing."""
         _add(self.awards_by_user, bid.user, -1)
-        _add(self.held_by_gateway, bid.gateway, missed_worth - worth)
+        _add(self.undelivered, bid.gateway, missed_worth - worth)
         if missed_worth:
-            self._forget_holds(time_ms)
-            self.missed_holds.append((time_ms + DAY_MS, bid.gateway, missed_worth))
+            self.expire_misses(time_ms)
+            self.misses.append((time_ms + DAY_MS, bid.gateway, missed_worth))
 
-    def _forget_holds(self, time_ms: int) -> None:
-        holds, count = self.missed_holds, 0
-        while count < len(holds) and holds[count][0] <= time_ms:
-            _, gateway, worth = holds[count]
-            _add(self.held_by_gateway, gateway, -worth)
+    def expire_misses(self, time_ms: int) -> None:
+        misses, count = self.misses, 0
+        while count < len(misses) and misses[count][0] <= time_ms:
+            _, gateway, worth = misses[count]
+            _add(self.undelivered, gateway, -worth)
             count += 1
-        del holds[:count]
+        del misses[:count]
+
+    def set_back(self, now_ms: int, open_awards: list[tuple[TakenBid, int, int]]) -> None:
+        """A later day's sums become today's. Each award comes with its amount and its time."""
+        today = now_ms // DAY_MS
+        if self.latest and (day := self.latest.day) is not None and day > today:
+            self.latest.day = today
+            # All of these will give their money back to today, so it must hold all of them.
+            for bid, amount, won_ms in open_awards:
+                if today <= won_ms // DAY_MS != day:
+                    self.commit(bid, amount, now_ms)
+        if self.bids_day is not None:
+            self.bids_day = min(self.bids_day, today)
+        self.misses = [(min(at, now_ms + DAY_MS), name, worth) for at, name, worth in self.misses]
 
 
 def _add(table: dict[str, int], name: str, amount: int) -> None:

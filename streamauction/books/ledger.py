@@ -40,15 +40,15 @@ _is_a_fragile_number = re.compile(r"0\d+|\d{16,}|\d+(\.\d*)?[eE][+-]?\d+").fullm
 
 def decision_columns(journal: Journal, campaigns: Sequence[str]) -> tuple[str, ...]:
     """Only a campaign with offers or awards brings the columns for them."""
-    outlines = (opening_of(journal, campaign).outline for campaign in campaigns)
-    has_more = any(outline.users_return or outline.deliver_within_ms for outline in outlines)
+    outlines = (opening_of(journal, campaign).settings for campaign in campaigns)
+    has_more = any(settings.users_return or settings.deliver_within_ms for settings in outlines)
     return (*DECISION_COLUMNS, "offer", "awarded", "lapsed") if has_more else DECISION_COLUMNS
 
 
 def decision_rows(journal: Journal, campaigns: Sequence[str]) -> Iterator[Row]:
     columns = decision_columns(journal, campaigns)
     for campaign in campaigns:
-        decimals = opening_of(journal, campaign).outline.decimals
+        decimals = opening_of(journal, campaign).settings.decimals
         for judged, decision in outcomes(journal, campaign):
             if decision is None:
                 continue
@@ -71,11 +71,11 @@ def payee_rows(journal: Journal, campaigns: Sequence[str]) -> Iterator[Row]:
     totals: dict[tuple[str, str], Decimal] = {}
     wins = Counter[tuple[str, str]]()
     for campaign in campaigns:
-        outline = opening_of(journal, campaign).outline
+        settings = opening_of(journal, campaign).settings
         for event in journal.decisions(campaign):
             if event.payment is not None:
-                payee = event.bid.user, outline.currency
-                totals[payee] = totals.get(payee, 0) + from_minor(event.payment, outline.decimals)
+                payee = event.bid.user, settings.currency
+                totals[payee] = totals.get(payee, 0) + from_minor(event.payment, settings.decimals)
                 wins[payee] += 1
     for payee, total in sorted(totals.items()):
         yield dict(zip(PAYEE_COLUMNS, (*payee, f"{total:f}", wins[payee]), strict=True))
@@ -84,7 +84,7 @@ def payee_rows(journal: Journal, campaigns: Sequence[str]) -> Iterator[Row]:
 def award_rows(journal: Journal, campaigns: Sequence[str]) -> Iterator[Row]:
     """Each campaign's awards in the order in which they ended, and then its open ones."""
     for campaign in campaigns:
-        decimals = opening_of(journal, campaign).outline.decimals
+        decimals = opening_of(journal, campaign).settings.decimals
         for award, end in outcomes(journal, campaign):
             if not isinstance(award, Awarded):
                 continue
@@ -118,13 +118,23 @@ def _money_of(award: Awarded, end: DecisionEvent | None) -> dict[str, int]:
     return {"reserved": reserved, "paid": paid, "lapsed": award.reserved - reserved - paid}
 
 
-def write_csv(rows: Iterable[Row], columns: Sequence[str], out: BinaryIO, mark: bool) -> None:
-    """With `mark`, the file starts with the byte-order mark by which Excel knows UTF-8."""
+def write_csv(
+    rows: Iterable[Row],
+    columns: Sequence[str],
+    out: BinaryIO,
+    mark: bool,
+    typed: Iterable[str] = (),
+) -> None:
+    """With `mark`, the file starts with the byte-order mark by which Excel knows UTF-8.
+
+    `typed` names further columns that hold people's own text.
+    """
+    guarded = _USERS_TEXT.union(typed)
     text = io.TextIOWrapper(out, encoding="utf-8-sig" if mark else "utf-8", newline="")
     try:
         writer = csv.writer(text)
         writer.writerow(columns)
-        writer.writerows([_cell(column, row[column]) for column in columns] for row in rows)
+        writer.writerows([_cell(row[name], name in guarded) for name in columns] for row in rows)
     finally:
         text.detach()
 
@@ -140,10 +150,10 @@ def for_a_terminal(row: Row) -> Row:
     return row | {name: shown_name(row[name]) for name in _USERS_TEXT if row.get(name)}
 
 
-def _cell(column: str, value: object) -> object:
+def _cell(value: object, is_guarded: bool) -> object:
     if isinstance(value, bool):
         return str(value).lower()
-    if column in _USERS_TEXT and isinstance(value, str):
+    if is_guarded and isinstance(value, str):
         if _starts_a_formula(value) or _is_a_fragile_number(value):
             value = f"'{value}"
         # Where the list separator is not a comma, a spreadsheet starts a new cell at these.

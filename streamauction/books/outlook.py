@@ -1,12 +1,15 @@
-"""What a campaign could cost, before it is opened."""
+"""Where a campaign lies and what it could cost, before it is opened."""
 
+from collections.abc import Collection
+
+from streamauction.auction.amendments import check_not_past
 from streamauction.auction.market import Market
-from streamauction.auction.settings import Outline
-from streamauction.errors import RefusedError
+from streamauction.auction.settings import CampaignSettings
 from streamauction.messages.campaign import Campaign
 from streamauction.messages.durations import DAY_MS
-from streamauction.messages.moments import format_ms
-from streamauction.messages.money import format_minor
+from streamauction.messages.money import format_minor, to_minor
+from streamauction.places.cells import extent_of
+from streamauction.places.sphere import spelt
 
 Bounds = dict[str, int]
 """Each term that bounds the spend, with that bound."""
@@ -15,23 +18,25 @@ Bounds = dict[str, int]
 def outlook_of(terms: Campaign, now_ms: int) -> dict[str, object]:
     """The bounds rest on this: no mechanism pays more for tasks than they are worth."""
     market = Market(terms)
-    outline, valuation = Outline.of(terms, market.resolution), market.terms.valuation
-    if outline.closes_ms is not None and outline.closes_ms <= now_ms:
-        raise RefusedError("malformed", f"closes_at: {format_ms(outline.closes_ms)} has passed")
+    settings, valuation = CampaignSettings.of(terms, market.resolution), market.terms.valuation
+    check_not_past(settings.closes_ms, now_ms)
     value = valuation.value(tuple(range(valuation.task_count)))
-    daily, overall = _daily_bounds(outline), _overall_bounds(outline, value, now_ms)
-    if outline.refill_ms is not None:
-        daily["the tasks' value"] = _refilled(value, DAY_MS, outline.refill_ms)
+    daily, overall = _daily_bounds(settings), _overall_bounds(settings, value, now_ms)
+    if settings.refill_ms is not None:
+        daily["the tasks' value"] = _refilled(value, DAY_MS, settings.refill_ms)
 
     def amount(minor: int | None) -> str | None:
-        return None if minor is None else format_minor(minor, outline.decimals)
+        return None if minor is None else format_minor(minor, settings.decimals)
 
     return {
         "campaign": terms.campaign,
         "mechanism": terms.mechanism,
         "currency": terms.currency,
-        "tasks": outline.task_count,
-        "resolution": outline.resolution,
+        "tasks": settings.task_count,
+        "resolution": settings.resolution,
+        **(_whereabouts(terms.tasks) if settings.resolution is not None else {}),
+        "least_task_value": amount(to_minor(min(terms.tasks.values()), settings.decimals)),
+        "most_task_value": amount(to_minor(max(terms.tasks.values()), settings.decimals)),
         "total_value": amount(value),
         "most_spend": amount(min(overall.values(), default=None)),
         "bounded_by": min(overall, key=overall.__getitem__, default=None),
@@ -39,25 +44,34 @@ def outlook_of(terms: Campaign, now_ms: int) -> dict[str, object]:
     }
 
 
-def _daily_bounds(outline: Outline) -> Bounds:
-    bounds, limits = {}, outline.limits
-    if outline.budget_per_day is not None:
-        bounds["budget_per_day"] = outline.budget_per_day
+def _whereabouts(cells: Collection[str]) -> dict[str, str]:
+    centre, width_km, height_km = extent_of(cells)
+    return {
+        "centre": spelt(centre),
+        "extent": f"{width_km:,.1f} km from west to east, {height_km:,.1f} km from south to north",
+        "map": f"https://www.openstreetmap.org/?mlat={centre[1]:.3f}&mlon={centre[0]:.3f}",
+    }
+
+
+def _daily_bounds(settings: CampaignSettings) -> Bounds:
+    bounds, limits = {}, settings.limits
+    if settings.budget_per_day is not None:
+        bounds["budget_per_day"] = settings.budget_per_day
     if limits and limits.gateways is not None and limits.paid_per_gateway is not None:
         bounds["paid_per_gateway"] = limits.paid_per_gateway * len(limits.gateways)
     return bounds
 
 
-def _overall_bounds(outline: Outline, value: int, now_ms: int) -> Bounds:
-    bounds = {} if outline.budget is None else {"budget": outline.budget}
-    if outline.closes_ms is not None:
-        opens_ms = max(now_ms, outline.opens_ms or now_ms)
-        days = (outline.closes_ms - 1) // DAY_MS - opens_ms // DAY_MS + 1
-        bounds |= {name: days * bound for name, bound in _daily_bounds(outline).items()}
-        if outline.refill_ms is not None:
-            length_ms = outline.closes_ms - opens_ms
-            bounds["the tasks' value"] = _refilled(value, length_ms, outline.refill_ms)
-    if outline.refill_ms is None:
+def _overall_bounds(settings: CampaignSettings, value: int, now_ms: int) -> Bounds:
+    bounds = {} if settings.budget is None else {"budget": settings.budget}
+    if settings.closes_ms is not None:
+        opens_ms = max(now_ms, settings.opens_ms or now_ms)
+        days = (settings.closes_ms - 1) // DAY_MS - opens_ms // DAY_MS + 1
+        bounds |= {name: days * bound for name, bound in _daily_bounds(settings).items()}
+        if settings.refill_ms is not None:
+            length_ms = settings.closes_ms - opens_ms
+            bounds["the tasks' value"] = _refilled(value, length_ms, settings.refill_ms)
+    if settings.refill_ms is None:
         bounds["the tasks' value"] = value
     return bounds
 

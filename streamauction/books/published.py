@@ -25,7 +25,7 @@ class _Numbered(BaseModel):
 
 
 @dataclass
-class Comparison:
+class TopicComparison:
     differences: dict[str, str] = field(default_factory=dict)
     """By campaign."""
     notes: list[str] = field(default_factory=list)
@@ -34,15 +34,15 @@ class Comparison:
 
 async def compare_published(
     broker: Broker, data: Path, journal: Journal, campaign: str | None
-) -> Comparison:
+) -> TopicComparison:
     """`journal` must have been read first, so that all it holds has been published."""
-    comparison = Comparison()
+    comparison = TopicComparison()
     if not broker.keeps_decisions:
         return comparison
     try:
         published = await _read(broker, campaign, comparison.notes)
     except BrokerError as error:
-        return Comparison(notes=[f"the decisions topic was not compared: {error}"])
+        return TopicComparison(notes=[f"the decisions topic was not compared: {error}"])
     for name in journal.campaigns() if campaign is None else [campaign]:
         _compare(name, journal, published[name], comparison)
     if later := [name for name in published if published[name]]:
@@ -74,7 +74,9 @@ async def _read(broker: Broker, campaign: str | None, notes: list[str]) -> dict[
     return published
 
 
-def _compare(name: str, journal: Journal, published: Published, comparison: Comparison) -> None:
+def _compare(
+    name: str, journal: Journal, published: Published, comparison: TopicComparison
+) -> None:
     """Takes from `published` each seq that the journal has."""
     oldest = min(published, default=float("inf"))
     wrong, before_oldest = defaultdict(list), 0

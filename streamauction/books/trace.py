@@ -1,24 +1,30 @@
 """A campaign's inputs, as a trace whose offline replay makes the same awards and decisions."""
 
+import math
 from collections.abc import Iterator
 from itertools import groupby
-from typing import Any, assert_never
+from typing import Any
 
-from streamauction.auction import events
-from streamauction.auction.account import without
+from msgspec import to_builtins
+
+from streamauction.auction import events, inputs
 from streamauction.auction.bids import TakenBid
-from streamauction.auction.events import Amended, Event, Paused
+from streamauction.auction.command_log import CommandRecord
+from streamauction.auction.events import Amended, Event
+from streamauction.auction.market import Market, TaskChanges, in_amounts
 from streamauction.auction.phases import Phase
-from streamauction.auction.settings import Outline
 from streamauction.books.reading import opening_of
 from streamauction.journal.store import Journal
 from streamauction.mechanisms.registry import MECHANISMS
-from streamauction.mechanisms.valuation import Tasks
 from streamauction.messages.campaign import Amendment
+from streamauction.messages.control import Action, Amend, Close
 from streamauction.messages.moments import format_ms
 from streamauction.messages.money import format_minor
 
 Line = dict[str, Any]
+
+_TASKS_A_LINE = 500
+_AMENDABLE_IN_1_1 = {"budget", "budget_per_day", "closes_at", "limits"}
 
 
 def trace_of(journal: Journal, campaign: str) -> Iterator[Line]:
@@ -31,19 +37,21 @@ def trace_of(journal: Journal, campaign: str) -> Iterator[Line]:
 class _Tracer:
     def __init__(self, journal: Journal, campaign: str) -> None:
         opened = opening_of(journal, campaign)
-        self._outline = outline = opened.outline
-        self._names = sorted(outline.full_terms(opened.terms).tasks)
-        self._was_amended = journal.milestone(campaign, Amended) is not None
-        was_changed = self._was_amended or journal.milestone(campaign, Paused) is not None
-        self.is_plain = not (outline.is_strict or was_changed)
+        self._settings = settings = opened.settings
+        self._market = Market(settings.full_terms(opened.terms))
+        self._first_terms = self._terms_before_changes(journal)
+        was_changed = self._first_terms or any(
+            journal.milestone(campaign, kind) for kind in (events.Paused, events.ClockSetBack)
+        )
+        self.is_plain = not (settings.has_terms_after_1_0 or was_changed)
         """Whether the first release could have run it."""
         # Otherwise it changes nothing that a bid was held: no deadline runs from its release.
-        self._holds_count = bool(outline.deliver_within_ms)
+        self._holds_count = bool(settings.deliver_within_ms)
         self._latest_ms: int | None = None
 
     def lines(self, journal: Iterator[Event]) -> Iterator[Line]:
         """`hold` must precede the line that starts a build, so lines wait while one might."""
-        may_build = self._holds_count and MECHANISMS[self._outline.mechanism].observes
+        may_build = self._holds_count and MECHANISMS[self._settings.mechanism].observes
         waiting: list[Line] = []
         yield from self._lines_of(next(journal))
         for event in journal:
@@ -59,67 +67,82 @@ class _Tracer:
             self._latest_ms = None if getattr(event, "was_held", False) else event.time_ms
         yield from waiting
 
+    def _terms_before_changes(self, journal: Journal) -> Amendment | None:
+        """With it the trace replays under the amended terms, as well as under the first."""
+        settings, market = self._settings, self._market
+        first, changed = settings.amendable_terms(), set[str]()
+        for amended in journal.milestones(settings.campaign, Amended):
+            changed |= {k for k, v in amended.settings.amendable_terms().items() if v != first[k]}
+            changed |= _AMENDABLE_IN_1_1
+        terms = {name: term for name, term in first.items() if name in changed}
+        tasks: TaskChanges = {}
+        for event in journal.milestones(settings.campaign, events.TasksChanged):
+            for name in event.changes:
+                task = market.numbered_in_order([name])
+                tasks[name] = market.terms.valuation.value(task) if task else None
+        terms |= {"tasks": in_amounts(tasks, settings.decimals)} if tasks else {}
+        return Amendment(**terms) if terms else None
+
     def _lines_of(self, event: Event) -> list[Line]:
-        time = format_ms(event.time_ms)
-        match event:
-            case events.Awarded(was_held=True):
-                released_ms = event.made_ms(self._outline)
-                return [self._step("release", count=1, time=format_ms(released_ms))]
-            case events.Decided(was_held=True) | events.Delivered(was_held=True):
-                return [self._step("release", count=1)] * self._holds_count
-            case events.Decided() | events.Awarded() | events.Held():
-                return [self._bid(event.bid, time)]
-            case events.Delivered(bid=bid):
-                tasks = without(bid.tasks, event.missed)
-                return [self._delivery(bid.user, bid.offer, tasks, event.sender, time)]
-            case events.DeliveryHeld():
-                return [self._delivery(event.user, event.offer, event.tasks, event.sender, time)]
-            case events.Voided():
-                return [self._step("void", user=event.bid.user, offer=event.bid.offer, time=time)]
-            case events.Opened():
-                # So that the trace replays under the amended terms as well as under the first.
-                first_terms = self._step("amend", changes=_amendable(self._outline), time=time)
-                return [self._step("open", time=time), *[first_terms] * self._was_amended]
-            case events.Amended():
-                before, self._outline = _amendable(self._outline), event.outline
-                changes = {k: v for k, v in _amendable(event.outline).items() if v != before[k]}
-                return [self._step("amend", changes=changes, time=time)]
-            case events.Paused():
-                return [self._step("pause", time=time)]
-            case events.Resumed():
-                return [self._step("resume", time=time)]
-            case events.Closing():
-                closes_ms = self._outline.closes_ms
-                is_due = closes_ms is not None and closes_ms <= event.time_ms
-                return [] if is_due and self.is_plain else [self._step("close", time=time)]
-            case events.Interrupted():
+        settings = self._settings
+        cause, time_ms = events.cause_of(event, settings)
+        time = format_ms(time_ms)
+        if isinstance(event, Amended):
+            self._settings = event.settings
+        elif isinstance(event, events.TasksChanged):
+            self._market = self._market.changed(event.changes)
+        match cause:
+            case TakenBid():
+                return [self._bid(cause, time)]
+            case inputs.TakenDelivery(key=key):
+                names = [self._market.task_names[task] for task in cause.tasks]
+                details = {"tasks": names, "time": time, "gateway": cause.sender or None}
+                return [self._step("delivery", user=key.user, offer=key.offer, **details)]
+            case inputs.Release():  # Only an award's deadline runs from its release.
+                at = time if isinstance(event, events.Awarded) else None
+                return [self._step("release", count=cause.count, time=at)] * self._holds_count
+            case inputs.Open():
+                first = self._amend(self._first_terms, time) if self._first_terms else []
+                return [self._step("open", time=time), *first]
+            case inputs.SetBack():
+                return [self._step("set_back", time=time)]
+            case inputs.Outage():
                 since = None if self._latest_ms is None else format_ms(self._latest_ms)
                 return [self._step("outage", since=since, time=time)]
-            case events.Lapsed() | events.ObservationEnded() | events.StepFinished():
+            case inputs.Tick() | inputs.Adopt() | inputs.LateDelivery() | CommandRecord():
                 return []
-            case events.Closed():
+            case Close() if self.is_plain and time_ms >= (settings.closes_ms or math.inf):
                 return []
+            case Amend():
+                return self._amend(cause.changes, time)
             case _:
-                assert_never(event)
+                return [self._action(cause, time)]
+
+    def _amend(self, changes: Amendment, time: str) -> list[Line]:
+        """A line has a limit on its size. Retiring comes last, as some task must always be left."""
+        tasks = sorted((changes.tasks or {}).items(), key=lambda change: change[1] is None)
+        parts = [dict(tasks[at : at + _TASKS_A_LINE]) for at in range(0, len(tasks), _TASKS_A_LINE)]
+        others = {name: term for name, term in changes.given().items() if name != "tasks"}
+        pieces = [others] * bool(others) + [{"tasks": part} for part in parts]
+        return [self._action(Amend(Amendment.model_construct(**p)), time) for p in pieces]
+
+    def _action(self, action: Action, time: str) -> Line:
+        fields = to_builtins(action, enc_hook=lambda model: model.model_dump(mode="json"))
+        return self._step(fields.pop("type"), **fields, time=time)
 
     def _bid(self, bid: TakenBid, time: str) -> Line:
         return _given(
-            campaign=self._outline.campaign,
+            campaign=self._settings.campaign,
             user=bid.user,
             offer=bid.offer,
-            bid=format_minor(bid.amount, self._outline.decimals),
-            tasks=[self._names[task] for task in bid.tasks],
+            bid=format_minor(bid.amount, self._settings.decimals),
+            tasks=[self._market.task_names[task] for task in bid.tasks],
             time=time,
             gateway=None if self.is_plain else bid.gateway or None,
         )
 
-    def _delivery(self, user: str, offer: str | None, tasks: Tasks, sender: str, time: str) -> Line:
-        names = [self._names[task] for task in tasks]
-        details = {"tasks": names, "time": time, "gateway": sender or None}
-        return self._step("delivery", user=user, offer=offer, **details)
-
     def _step(self, kind: str, **details: object) -> Line:
-        return _given(type=kind, campaign=self._outline.campaign, **details)
+        return _given(type=kind, campaign=self._settings.campaign, **details)
 
 
 def _releases_joined(lines: Iterator[Line]) -> Iterator[Line]:
@@ -139,10 +162,6 @@ def _bids_alone(lines: Iterator[Line]) -> Iterator[Line]:
         elif "type" not in line:
             yield from [close, line] if close else [line]
             close = None
-
-
-def _amendable(outline: Outline) -> Line:
-    return Amendment(**outline.amendable_terms()).model_dump(mode="json")
 
 
 def _given(**fields: object) -> Line:

@@ -4,15 +4,20 @@ from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from pathlib import Path
+from typing import NamedTuple
 
 from msgspec import Struct
 
 from streamauction.auction.bids import BidKey
-from streamauction.auction.events import BidEvent, Event, Opened
+from streamauction.auction.events import BidEvent, Event, StoredTerms
+from streamauction.brokers.settings import BrokerSettings
 from streamauction.errors import StreamAuctionError
 from streamauction.journal.store import Journal
 from streamauction.messages.streams import Stream
+
+STOP_TIMEOUT_S = 8.0
 
 
 class BrokerError(StreamAuctionError):
@@ -23,13 +28,40 @@ class BrokerAwayError(StreamAuctionError):
     """The broker cannot be reached just now."""
 
 
+class Ground(Enum):
+    BUSY = auto()
+    """The same message may be taken later."""
+    TOO_LARGE = auto()
+    DENIED = auto()
+
+
+class BrokerRefusal(NamedTuple):
+    """A broker's no to one message, which says nothing against the others."""
+
+    ground: Ground
+    cause: str
+
+
+class NotTakenError(BrokerError):
+    """Some messages of one `Channel.send` were refused, and the broker took the rest."""
+
+    def __init__(self, refusals: Mapping[int, BrokerRefusal]) -> None:
+        super().__init__(refusals[min(refusals)].cause)
+        self.refusals = refusals
+        """By each message's place in the call."""
+
+
 class Inbound(Struct, frozen=True, gc=False):
     stream: Stream
     sender: str
     """Who is answered: the last levels of an MQTT topic, or the `gateway` header on Kafka."""
     payload: bytes
     is_reread: bool = False
-    """It lay behind unfinished input at a crash, and may well have had its answer."""
+    """It was sent again, or lay behind unfinished input at a crash. It may have had its answer."""
+    packet_id: int = 0
+    """Of a command on MQTT."""
+    place: tuple[int, int, int] | None = None
+    """Of a command on Kafka: its partition, its offset, and when it was sent."""
 
 
 class Outbound(Struct, frozen=True, gc=False):
@@ -84,9 +116,13 @@ class Shard(ABC):
         """The latest committed event of each of these bids that has come before, however old."""
         return self.journal.recall(keys)
 
-    async def opening_of(self, campaign: str) -> Opened | None:
+    async def opening_of(self, campaign: str) -> StoredTerms | None:
         """For a campaign that has closed, and so no longer keeps its terms in memory."""
-        return self.journal.milestone(campaign, Opened)
+        return self.journal.stored_terms(campaign)
+
+    def has_late_delivery(self, key: BidKey) -> bool:
+        """Whether one is known to be recorded. A second record of it does no harm."""
+        return self.journal.late_delivery(key) is not None
 
     def snapshots_due(self, changed: Collection[str]) -> Collection[str] | None:
         """The campaigns to store whole with a batch that changes these. None: as each falls due."""
@@ -99,8 +135,11 @@ class Shard(ABC):
 
     @property
     def quiet_s(self) -> float:
-        """How long ago the broker last showed that input can reach it."""
+        """How long ago the broker last showed that it had no input beyond the `backlog`."""
         return 0.0
+
+    def sound_out(self) -> None:  # noqa: B027
+        """Have it show that after the next commit, if it does not by itself, and then `wake`."""
 
     @abstractmethod
     async def receive(self, count_max: int) -> Sequence[Inbound]:
@@ -138,6 +177,11 @@ class Channel(ABC):
     hides_refusals = False
     """Whether the broker may refuse a message by hanging up, or by dropping it in silence."""
 
+    @property
+    def has_given_all(self) -> bool:
+        """Whether `receive` has returned everything that its streams have ever held."""
+        return False
+
     @abstractmethod
     async def send(self, messages: Sequence[Outbound]) -> None:
         """Send in order. Raises `BrokerAwayError` or, if they are refused, `BrokerError`.
@@ -157,10 +201,13 @@ class Channel(ABC):
 class Broker(ABC):
     """It is made from `BrokerSettings`, and connects only when it is used."""
 
+    settings: BrokerSettings
     keeps_decisions: bool
     """Whether a payer can read old decisions from the broker itself."""
     address = "the broker"
     """Its URL and prefix, for messages."""
+    now_ms: Callable[[], int] | None = None
+    """Set before `serve`, it stamps what is written in place of the system's clock."""
     take_over = False
     """Set before `serve`, it puts this journal in the place of the one that served last."""
 
@@ -193,6 +240,3 @@ class Broker(ABC):
     def read_decisions(self, campaign: str | None = None) -> AsyncIterator[bytes]:
         """All that a payer could read so far, with its repeats. Only if it `keeps_decisions`."""
         raise NotImplementedError
-
-
-STOP_TIMEOUT_S = 8.0

@@ -14,5 +14,6 @@ _BROKERS = {
 def broker_for(settings: BrokerSettings) -> Broker:
     module, name = _BROKERS[scheme_of(settings).removesuffix("s")].split(":")
     broker: Broker = getattr(import_module(f"{__package__}.{module}"), name)(settings)
+    broker.settings = settings
     broker.address = f"{settings.url} under the prefix {settings.prefix!r}"
     return broker

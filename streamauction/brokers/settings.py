@@ -93,6 +93,8 @@ def tls_context_of(settings: BrokerSettings) -> ssl.SSLContext | None:
         raise StreamAuctionError("--key-file needs --cert-file")
     try:
         context = ssl.create_default_context(cafile=settings.ca_file)
+        # From Python 3.13 it would refuse an authority that does not state its key usage.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if settings.cert_file:
             context.load_cert_chain(settings.cert_file, settings.key_file, password=lambda: b"")
     except OSError as error:

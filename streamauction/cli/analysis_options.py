@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from streamauction.messages.campaign import Campaign
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+gateway_option = click.option(
+    "--gateway", help="Send every line as this gateway.  [default: the line's own]"
+)
 all_deliver_option = click.option(
     "--all-deliver",
     is_flag=True,
@@ -42,15 +45,16 @@ def time_limit_option(
     )
 
 
-def load_trace(path: Path, campaign: "Campaign", all_deliver: bool) -> "Trace":
+def load_trace(path: Path, campaign: "Campaign", gateway: str | None, all_deliver: bool) -> "Trace":
     """Bad lines are reported and passed over, as `replay` does."""
-    from streamauction.analysis.reading import trace_of
+    from streamauction.analysis.trace import trace_of
     from streamauction.cli.replay_runs import Report
     from streamauction.files.source import name_of
-    from streamauction.replay.trace_reader import read_trace
 
-    trace = trace_of(campaign, read_trace(path, campaign.campaign), Report(path, None).refusal)
+    report = Report(path, None)
+    trace = trace_of(campaign, report.lines(campaign, gateway), report.refusal)
     if not trace.offers:
+        report.check_sender()
         raise StreamAuctionError(
             f"{name_of(path)}: holds no bid that {campaign.campaign!r} would take"
         )

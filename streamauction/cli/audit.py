@@ -39,6 +39,7 @@ _PROPERTY_BROKEN = 3
     help="Try the lies that one gateway can tell, and the terms that stop them.",
 )
 @click.option("--strict", is_flag=True, help="Also exit with 3 if a gateway's lie pays or harms.")
+@analysis_options.gateway_option
 @analysis_options.all_deliver_option
 @analysis_options.json_option
 def command(
@@ -51,6 +52,7 @@ def command(
     tactics: bool,
     gateway_lies: bool,
     strict: bool,
+    gateway: str | None,
     all_deliver: bool,
     as_json: bool,
 ) -> None:
@@ -58,7 +60,7 @@ def command(
 
     The exit status is 3 if a property is broken.
     """
-    from streamauction.analysis import audit_report, trials_report
+    from streamauction.analysis import audit_report
     from streamauction.analysis.audit import audit
 
     if strict and not gateway_lies:
@@ -67,7 +69,7 @@ def command(
     name = campaign.mechanism
     if module := MECHANISMS[name].needs:
         require(name, module)
-    loaded = analysis_options.load_trace(trace, campaign, all_deliver)
+    loaded = analysis_options.load_trace(trace, campaign, gateway, all_deliver)
     with Progress() as progress:
         report = audit(
             loaded,
@@ -83,7 +85,7 @@ def command(
         analysis_options.echo_lines(audit_report.as_lines(report))
         if gateway_lies:
             click.echo()
-            echo_table(trials_report.as_table(report), trials_report.WORD_COLUMNS)
+            echo_table(audit_report.as_table(report), audit_report.WORD_COLUMNS)
     a_lie_works = any(trial.effect.works for trial in report.trials.values())
     if not all(report.properties.values()) or (strict and a_lie_works):
         raise click.exceptions.Exit(_PROPERTY_BROKEN)

@@ -54,7 +54,9 @@ def _page(control: Control, name: str, start: int) -> tuple[CampaignStatus, Cell
 
 def _later_pages(control: Control, status: CampaignStatus, start: int) -> Iterator[_Properties]:
     while start < status.tasks:
-        _, page = _page(control, status.campaign, start)
+        now, page = _page(control, status.campaign, start)
+        if now.tasks != status.tasks:
+            raise click.ClickException("the map changed while it was read; export it again")
         start += len(page.cell)
         yield from _properties(page)
 
@@ -74,8 +76,5 @@ def _properties(page: CellPage) -> Iterator[_Properties]:
 
 
 def _values_alone(control: Control, name: str) -> tuple[CampaignStatus, Iterator[_Properties]]:
-    result = control.results("terms", campaign=name)[0]
-    if result.terms is None:
-        raise click.ClickException("the auctioneer sent no terms")
-    tasks = sorted(result.terms.tasks.items())
-    return result.campaigns[0], ({"cell": cell, "value": float(value)} for cell, value in tasks)
+    status, terms = control.terms(name)
+    return status, ({"cell": cell, "value": float(v)} for cell, v in sorted(terms.tasks.items()))

@@ -25,6 +25,7 @@ from streamauction.mechanisms.registry import MECHANISMS
 )
 @options.observe_option
 @click.option("--sweep", is_flag=True, help="Find online-smart's best value of observe.")
+@analysis_options.gateway_option
 @analysis_options.all_deliver_option
 @analysis_options.time_limit_option(30, "How long to search for the ceiling.")
 @analysis_options.json_option
@@ -40,6 +41,7 @@ def command(
     mechanisms: tuple[str, ...],
     observe: int | None,
     sweep: bool,
+    gateway: str | None,
     all_deliver: bool,
     time_limit_s: float,
     as_json: bool,
@@ -58,7 +60,7 @@ def command(
     except StreamAuctionError:
         # The campaign need not suit its own mechanism here, and this one accepts any terms.
         campaign = options.campaign_for(trace, campaign_file, "half-marginal", observe)
-    loaded = analysis_options.load_trace(trace, campaign, all_deliver)
+    loaded = analysis_options.load_trace(trace, campaign, gateway, all_deliver)
     with Progress() as progress:
         chosen = mechanisms or tuple(MECHANISMS)
         comparison = compare(loaded, chosen, time_limit_s, sweep=sweep, on_step=progress.step)

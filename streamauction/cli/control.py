@@ -9,10 +9,11 @@ import click
 
 from streamauction.cli.connection import Connect, broker_option, connection_options
 from streamauction.cli.output import echo_table
-from streamauction.cli.terminal import echo_json
+from streamauction.cli.terminal import echo_json, warn
 from streamauction.printable import shown_name
 
 if TYPE_CHECKING:
+    from streamauction.messages.campaign import Campaign
     from streamauction.messages.control import CampaignStatus, Result
 
 _ONLY_ASK = ("show", "list", "terms", "cells")
@@ -43,11 +44,22 @@ class Control:
     def status(self, action: str, **fields: Any) -> "CampaignStatus":
         return self.results(action, **fields)[0].campaigns[0]
 
+    def terms(self, campaign: str) -> "tuple[CampaignStatus, Campaign]":
+        result = self.results("terms", campaign=campaign)[0]
+        if result.terms is None:
+            raise click.ClickException("the auctioneer sent no terms")
+        return result.campaigns[0], result.terms
+
     def show(self, status: "CampaignStatus") -> None:
         if self.as_json:
             echo_json(status.encode())
         else:
             echo_table(_rows(status), 2)
+        if status.budget_gone == "budget":
+            used = f"{status.spend + (status.reserved or 0):f} {status.currency}"
+            warn(f"the budget is gone: {used} is already paid or reserved, so nothing is left.")
+        elif status.budget_gone:
+            warn("today's budget is gone, so nothing is left to pay a bid until 00:00 UTC.")
 
 
 def control_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -81,12 +93,23 @@ def control_options(command: Callable[..., None]) -> Callable[..., None]:
     return with_control
 
 
+def flattened(facts: dict[str, Any]) -> dict[str, Any]:
+    """Each of the limits and of the readings' terms as a row of its own."""
+    rows = {name: fact for name, fact in facts.items() if name not in ("limits", "readings")}
+    for table in ("limits", "readings"):
+        for name, fact in (facts.get(table) or {}).items():
+            items = fact if isinstance(fact, list) else [fact]
+            spelt = (shown_name(i) if isinstance(i, str) else str(i).lower() for i in items)
+            rows[f"{table}.{name}"] = ", ".join(spelt)
+    if rows.get("confirmed_by"):
+        rows["confirmed_by"] = shown_name(rows["confirmed_by"])
+    return rows
+
+
 def _rows(status: "CampaignStatus") -> Sequence[tuple[str, object]]:
     facts = status.model_dump(mode="json", exclude_none=True)
     facts["campaign"] = shown_name(status.campaign)
-    for name, limit in facts.pop("limits", {}).items():
-        spelt = ", ".join(map(shown_name, limit)) if isinstance(limit, list) else str(limit).lower()
-        facts[f"limits.{name}"] = spelt
+    facts = flattened(facts)
     rows = list(facts.items())
     if status.deliver_within is None:
         return rows

@@ -29,21 +29,21 @@ def command(campaign: str, user: str, offer: str | None, as_json: bool, journal:
     """
     from pydantic_core import to_json
 
-    from streamauction.books.explanation import Explanation, bids_of, in_brief
+    from streamauction.books.explanation import bids_of, explain, in_brief
     from streamauction.books.reading import opening_of
 
-    outline, bids = opening_of(journal, campaign).outline, bids_of(journal, campaign, user)
+    settings, bids = opening_of(journal, campaign).settings, bids_of(journal, campaign, user)
     lives = list(bids.values())
-    if offer is not None and outline.users_return:
+    if offer is not None and settings.users_return:
         if (offer or None) not in bids:
             cause = f"{shown_name(user)} has made no such offer; leave out --offer to list them"
             raise click.ClickException(cause)
         lives = [bids[offer or None]]
     if len(lives) == 1:
-        facts, show = Explanation(journal, lives[0]).facts(), _show_bid
+        facts, show = explain(journal, lives[0]), _show_bid
     else:
         why = f"{shown_name(user)} has made {len(lives):,} bids. Choose one with --offer."
-        offers = [in_brief(life, outline.decimals) for life in lives]
+        offers = [in_brief(life, settings.decimals) for life in lives]
         facts = {"campaign": campaign, "user": user, "offers": offers, "why": why}
         show = _show_offers
     if as_json:

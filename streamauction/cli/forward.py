@@ -30,6 +30,14 @@ _SECRET_FILE_BYTES_MAX = 1 << 20
     metavar="SECONDS",
     help="How long a post may take.",
 )
+@click.option(
+    "--ok-status",
+    "ok_statuses",
+    type=click.IntRange(300, 599),
+    multiple=True,
+    metavar="STATUS",
+    help="Take this for a yes, as any 2xx is. No redirect is followed.",
+)
 @click.option("--allow-http", is_flag=True, help="Allow plain HTTP beyond this machine.")
 @click.option("--to-ca-file", type=_FILE, help="Trust this authority for the webhook.")
 @click.option(
@@ -37,7 +45,7 @@ _SECRET_FILE_BYTES_MAX = 1 << 20
     type=(str, click.IntRange(0, 10**18)),
     multiple=True,
     metavar="CAMPAIGN SEQ",
-    help="Skip the decisions up to SEQ that have not been heard yet.",
+    help="Skip for good the decisions up to SEQ that have not been heard yet.",
 )
 @click.option("--reread", is_flag=True, help="Read every campaign again, and post what is new.")
 @broker_option
@@ -48,6 +56,7 @@ def command(
     secret_file: Path | None,
     status: bool,
     timeout_s: float,
+    ok_statuses: tuple[int, ...],
     allow_http: bool,
     to_ca_file: Path | None,
     after: tuple[tuple[str, int], ...],
@@ -66,16 +75,19 @@ def command(
     from streamauction.paying.webhooks.webhook import Endpoint, checked_url
     from streamauction.service.process import run_until_signalled
 
-    endpoint = Endpoint(checked_url(to, allow_http), _keys(secret_file), timeout_s, to_ca_file)
+    endpoint = Endpoint(
+        checked_url(to, allow_http), _keys(secret_file), timeout_s, to_ca_file, ok_statuses
+    )
     broker = connect(url)
     guard_name(store)
     configure_logs()
     with FORWARD_STORE.writing(store) as database:
         queue = PostQueue(database)
-        if reread:
-            queue.read_on_from(dict.fromkeys(queue.heard(), 0))
-        heard = queue.heard()
-        queue.read_on_from({name: seq for name, seq in after if seq > heard.get(name, 0)})
+        for campaign in queue.heard() if reread else ():
+            queue.go_back(campaign, 0)
+        for campaign, seq in after:
+            queue.skip(campaign, seq)
+        queue.commit()
         run_until_signalled(Forwarder(queue, endpoint, broker, broker.username or "forward").run)
     return None
 

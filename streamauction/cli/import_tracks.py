@@ -1,7 +1,7 @@
 """`streamauction import`."""
 
 import codecs
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -39,6 +39,55 @@ def _column_option(flag: str, help_text: str) -> Decorator:
     return click.option(flag, metavar="COLUMN", help=help_text)
 
 
+def track_options(command: Callable[..., None]) -> Callable[..., None]:
+    """How GPS files are read, and what their people ask."""
+    options = [
+        amount_option("--cost-per-km", "The median synthetic bid.  [default: 50 minor units]"),
+        seed_option,
+        _column_option("--lat", "The latitude."),
+        _column_option("--lon", "The longitude."),
+        _column_option("--geometry", "A point or a whole route in one cell."),
+        _column_option("--track", "What tells tracks apart, and names the user."),
+        _column_option("--user", "The person or vehicle that makes the trips."),
+        _column_option("--time", "The time. Join a date and a time as DATE+TIME."),
+        _column_option("--bid", "The track's bid."),
+        click.option(
+            "--axis-order",
+            type=click.Choice(["lat-lon", "lon-lat"]),
+            help="The order within a position whose parts have no names.",
+        ),
+        click.option(
+            "--precision",
+            type=click.IntRange(5, 7),
+            metavar="N",
+            help="An encoded polyline's digits.",
+        ),
+        click.option(
+            "--date-order",
+            type=click.Choice(["dmy", "mdy", "ymd"]),
+            help="How to read 01/02/2027 or 270201.",
+        ),
+        click.option(
+            "--decimal-mark", type=click.Choice([".", ","]), help="How to read a bid of 1,234."
+        ),
+        click.option(
+            "--encoding", type=_encoding, metavar="NAME", help="For files that are not Unicode."
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def hints_of(options: dict[str, Any], currency: str) -> "Hints":
+    from streamauction.tracks.track import Hints
+
+    if (options["lat"] is None) != (options["lon"] is None):
+        raise click.UsageError("Give --lat and --lon together.")
+    order = options.pop("axis_order")
+    return Hints(lat_first=order and order == "lat-lon", currency=currency, **options)
+
+
 @click.command()
 @click.argument("tracks", nargs=-1, required=True, type=click.Path(allow_dash=True, path_type=Path))
 @out_option
@@ -53,32 +102,11 @@ def _column_option(flag: str, help_text: str) -> Decorator:
 @click.option("--currency", default="EUR", help="An ISO 4217 code.")
 @terms_options
 @amount_option("--cell-value", "What a cell is worth.  [default: from the bids]")
-@amount_option("--cost-per-km", "The median synthetic bid.  [default: 50 minor units]")
-@seed_option
-@_column_option("--lat", "The latitude.")
-@_column_option("--lon", "The longitude.")
-@_column_option("--geometry", "A point or a whole route in one cell.")
-@_column_option("--track", "What tells tracks apart, and names the user.")
-@_column_option("--user", "The person or vehicle that makes the trips.")
-@_column_option("--time", "The time. Join a date and a time as DATE+TIME.")
-@_column_option("--bid", "The track's bid.")
-@click.option(
-    "--axis-order",
-    type=click.Choice(["lat-lon", "lon-lat"]),
-    help="The order within a position whose parts have no names.",
-)
-@click.option(
-    "--date-order",
-    type=click.Choice(["dmy", "mdy", "ymd"]),
-    help="How to read 01/02/2027 or 270201.",
-)
-@click.option("--decimal-mark", type=click.Choice([".", ","]), help="How to read a bid of 1,234.")
-@click.option("--encoding", type=_encoding, metavar="NAME", help="For files that are not Unicode.")
+@track_options
 def command(
     tracks: tuple[Path, ...],
     out: Path,
     resolution: int,
-    axis_order: str | None,
     seed: int,
     cost_per_km: Decimal | None,
     cell_value: Decimal | None,
@@ -92,24 +120,21 @@ def command(
     """
     from pydantic_core import to_json
 
-    from streamauction.files.market_folder import CAMPAIGN_FILE, TRACE_FILE, write_market
     from streamauction.files.source import files_under, stem_of
-    from streamauction.tracks.bidders import by_bidder
-    from streamauction.tracks.market import build_market
+    from streamauction.replay.trips import CAMPAIGN_FILE, TRACE_FILE, write_market
+    from streamauction.tracks.market import build_market, by_bidder
     from streamauction.tracks.report import counted
-    from streamauction.tracks.track import Hints
 
-    if (options["lat"] is None) != (options["lon"] is None):
-        raise click.UsageError("Give --lat and --lon together.")
     options["name"] = options["name"] or stem_of(tracks[0]) or "tracks"
     terms = take_terms(options)
     terms.decimals()
-    lat_first = None if axis_order is None else axis_order == "lat-lon"
-    hints = Hints(lat_first=lat_first, currency=terms.currency, **options)
+    hints = hints_of(options, terms.currency)
     outputs = [out / CAMPAIGN_FILE, out / TRACE_FILE]
     for output in outputs:
         guard_output(output)
-    routes = _read(files_under(tracks, but=outputs), hints, resolution, terms.users_return)
+    routes = read_tracks(
+        files_under(tracks, but=outputs), hints, resolution, by_trip=terms.users_return
+    )
     campaign, trips, remarks = build_market(
         by_bidder(routes, terms.users_return),
         terms,
@@ -132,7 +157,15 @@ def command(
     warn_if_untruthful(campaign.mechanism)
 
 
-def _read(paths: Iterable[Path], hints: "Hints", resolution: int, by_trip: bool) -> list["Route"]:
+def read_tracks(
+    paths: Iterable[Path],
+    hints: "Hints",
+    resolution: int,
+    *,
+    by_trip: bool,
+    for_forecast: bool = False,
+) -> list["Route"]:
+    """A forecast needs each point, and keeps standard output for its own summary."""
     from streamauction.files.source import name_of
     from streamauction.tracks.reading import read_routes
     from streamauction.tracks.report import FileReport
@@ -141,19 +174,21 @@ def _read(paths: Iterable[Path], hints: "Hints", resolution: int, by_trip: bool)
     with Progress() as progress:
         for path in paths:
             report = FileReport(name_of(path), progress.count)
-            found = read_routes(path, hints, resolution, report, cut_at_pauses=by_trip)
+            found = read_routes(
+                path, hints, resolution, report, cut_at_pauses=by_trip, keep_fixes=for_forecast
+            )
             routes += found
             progress.clear()
             if found:
-                _say(report.lines())
+                _say(report.lines(), err=for_forecast)
             else:
                 without_tracks += report.lines()
     if not routes:
         raise StreamAuctionError("\n".join(map(printable, without_tracks)) or "no files were found")
-    _say(without_tracks)
+    _say(without_tracks, err=for_forecast)
     return routes
 
 
-def _say(lines: list[str]) -> None:
+def _say(lines: list[str], err: bool = False) -> None:
     for line in lines:
-        click.echo(printable(line))
+        click.echo(printable(line), err=err)

@@ -1,14 +1,14 @@
 """`streamauction ledger`."""
 
 import sys
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 import click
 
 from streamauction.cli.books import journal_options
-from streamauction.cli.output import output_file
+from streamauction.cli.output import output_file, spooled
 from streamauction.cli.terminal import json_output, warn
 from streamauction.printable import shown_name
 
@@ -18,6 +18,12 @@ if TYPE_CHECKING:
 _NOT_WRITTEN = (
     *(".jsonl", ".ndjson", ".tsv", ".xml", ".xls", ".xlsx", ".ods", ".html", ".pdf", ".parquet"),
     *(".gz", ".zip"),
+)
+
+out_option = click.option(
+    "--out",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Write this file.  [default: standard output]",
 )
 
 
@@ -34,11 +40,7 @@ _NOT_WRITTEN = (
     help="trace gives all that the campaign was sent, for `replay`, `compare` and `audit`.  "
     "[default: as --out ends, or csv]",
 )
-@click.option(
-    "--out",
-    type=click.Path(dir_okay=False, path_type=Path),
-    help="Write this file.  [default: standard output]",
-)
+@out_option
 @journal_options
 def command(
     campaign: str | None,
@@ -54,7 +56,7 @@ def command(
     from streamauction.books import ledger, reading
     from streamauction.books.trace import trace_of
 
-    style = style or _style_named_by(out)
+    style = style or style_named_by(out)
     if style == "trace" and (totals or awards):
         raise click.UsageError("--totals and --awards need --format csv or json.")
     if campaign is not None:
@@ -69,7 +71,7 @@ def command(
         (True, True): (ledger.winner_rows, ledger.WINNER_COLUMNS),
     }[awards, totals]
     rows = read_rows(journal, campaigns)
-    with output_file(out) if out else nullcontext(sys.stdout.buffer) as file:
+    with exported(out) as stream, spooled(stream) as file, closing(journal):
         if style == "trace":
             write = json_output(file)
             for name in campaigns:
@@ -82,11 +84,15 @@ def command(
             ledger.write_csv(shown, columns, file, mark=out is not None)
 
 
-def _style_named_by(out: Path | None) -> str:
+def exported(out: Path | None) -> AbstractContextManager[BinaryIO]:
+    return output_file(out) if out else nullcontext(sys.stdout.buffer)
+
+
+def style_named_by(out: Path | None) -> str:
     ending = out.suffix.lower() if out else ""
     if ending in _NOT_WRITTEN:
         raise click.UsageError(
-            f"A ledger is no {ending} file. End the name in .csv or .json, or give --format."
+            f"This is no {ending} file. End the name in .csv or .json, or give --format."
         )
     return "json" if ending == ".json" else "csv"
 

@@ -12,24 +12,39 @@ from streamauction.errors import StreamAuctionError
 from streamauction.printable import printable
 
 # The summaries stand here so that `--help` imports no command.
-_COMMANDS = {
-    "demo": ("demo", "Run broker, auctioneer, gateway and payer on a sample."),
-    "serve": ("serve", "Run the auctioneer."),
-    "campaign": ("campaign", "Open, change, close or show campaigns on a running auctioneer."),
-    "replay": ("replay", "Decide a trace offline, or feed it to a live auctioneer."),
-    "record": ("record", "Capture live arrivals as a trace."),
-    "generate": ("generate", "Make a seeded campaign and trace."),
-    "import": ("import_tracks", "Turn GPS tracks into a campaign and a trace."),
-    "ledger": ("ledger", "Export decisions, or totals by payee."),
-    "payout": ("payout", "Write a payout run: what is owed and in no earlier run."),
-    "forward": ("forward", "Post each accepted decision to a webhook."),
-    "explain": ("explain", "Say why a user won or lost, and at what price."),
-    "verify": ("verify", "Recompute the journal and confirm every decision."),
-    "backup": ("backup", "Copy the journal while the auctioneer runs."),
-    "compare": ("compare", "Run every mechanism on a trace, side by side."),
-    "audit": ("audit", "Check a mechanism's four properties on a trace."),
-    "experiments": ("experiments", "Regenerate the paper's six plots."),
+_JOBS = {
+    "Try it": {
+        "demo": ("demo", "Run broker, auctioneer, gateway and payer on a sample."),
+    },
+    "Run a programme": {
+        "serve": ("serve", "Run the auctioneer."),
+        "campaign": ("campaign", "Open, change, close or show campaigns."),
+    },
+    "Pay people": {
+        "payout": ("payout", "Write a payout run: what is owed and in no earlier run."),
+        "payee": ("payee", "Credit, debit, hold or erase a payee, or show statements."),
+        "forward": ("forward", "Post each accepted decision to a webhook."),
+    },
+    "Keep the books": {
+        "ledger": ("ledger", "Export decisions, or totals by payee."),
+        "explain": ("explain", "Say why a user won or lost, and at what price."),
+        "verify": ("verify", "Recompute the journal and confirm every decision."),
+        "backup": ("backup", "Copy the journal and the stores while they are in use."),
+        "restore": ("restore", "Put a backup in service, and say what it has forgotten."),
+    },
+    "Make and play traces": {
+        "replay": ("replay", "Decide a trace offline, or feed it to a live auctioneer."),
+        "record": ("record", "Capture live arrivals as a trace."),
+        "generate": ("generate", "Make a seeded campaign and trace."),
+        "import": ("import_tracks", "Turn GPS tracks into a campaign and a trace."),
+    },
+    "Study the mechanisms": {
+        "compare": ("compare", "Run every mechanism on a trace, side by side."),
+        "audit": ("audit", "Check a mechanism's four properties on a trace."),
+        "experiments": ("experiments", "Regenerate the paper's six plots."),
+    },
 }
+_COMMANDS = {name: entry for commands in _JOBS.values() for name, entry in commands.items()}
 
 
 class _Commands(click.Group):
@@ -44,8 +59,10 @@ class _Commands(click.Group):
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        with formatter.section("Commands"):
-            formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
+        width = max(map(len, _COMMANDS))
+        for job, commands in _JOBS.items():
+            with formatter.section(job):
+                formatter.write_dl([(name.ljust(width), c[1]) for name, c in commands.items()])
 
     def invoke(self, ctx: click.Context) -> object:
         try:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from streamauction.mechanisms.registry import DEFAULT_MECHANISM, MECHANISMS
+from streamauction.mechanisms.registry import DEFAULT_MECHANISM, LATEST_EDITION, MECHANISMS
 
 if TYPE_CHECKING:
-    from streamauction.replay.trips import Terms
+    from streamauction.replay.trips import ChosenTerms
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
@@ -24,6 +24,11 @@ out_option = click.option(
 )
 seed_option = click.option(
     "--seed", type=click.IntRange(min=0), default=0, help="The same seed gives the same files."
+)
+edition_option = click.option(
+    "--edition",
+    type=click.IntRange(1, LATEST_EDITION),
+    help="The edition of the campaign's rules. Give 2 for a new programme.  [default: 1]",
 )
 
 
@@ -47,6 +52,7 @@ def amount_option(flag: str, help_text: str) -> Decorator:
 
 def terms_options(command: Callable[..., None]) -> Callable[..., None]:
     options = [
+        edition_option,
         click.option(
             "--mechanism",
             type=click.Choice(list(MECHANISMS), case_sensitive=False),
@@ -73,10 +79,10 @@ def terms_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def take_terms(options: dict[str, Any]) -> "Terms":
+def take_terms(options: dict[str, Any]) -> "ChosenTerms":
     """Removes the terms from a command's options."""
-    from streamauction.replay.trips import Terms
+    from streamauction.replay.trips import ChosenTerms
 
-    return Terms(
-        **{key.name: options.pop(key.name) for key in fields(Terms) if key.name in options}
+    return ChosenTerms(
+        **{key.name: options.pop(key.name) for key in fields(ChosenTerms) if key.name in options}
     )

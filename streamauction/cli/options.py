@@ -1,4 +1,4 @@
-"""Options that the commands on traces share."""
+"""Options that the commands on traces and maps share."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -30,6 +30,15 @@ observe_option = click.option(
     metavar="K",
     help="Observe this many counted arrivals, in place of the campaign's number.",
 )
+tiles_option = click.option(
+    "--tiles",
+    metavar="URL",
+    help="Street tiles to show beneath the map, as a URL with {z}, {x} and {y}. "
+    "Their server learns where people look.",
+)
+tiles_credit_option = click.option(
+    "--tiles-credit", metavar="TEXT", help="The credit that the tiles' owner asks for."
+)
 
 
 def campaign_for(
@@ -42,7 +51,7 @@ def campaign_for(
 
     path = _campaign_path(trace, campaign_file)
     overrides = {"mechanism": mechanism, "observe": observe}
-    return read_campaign(path, {key: v for key, v in overrides.items() if v is not None})
+    return read_campaign(path, {key: v for key, v in overrides.items() if v is not None}, warn)
 
 
 def campaign_files(trace: Path, campaign_file: Path | None) -> list[Path]:

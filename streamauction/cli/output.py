@@ -2,10 +2,13 @@
 
 import os
 import re
+import shutil
+import stat
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import BinaryIO
 from uuid import uuid4
 
@@ -69,6 +72,31 @@ def output_file(path: Path, *inputs: Path) -> Iterator[BinaryIO]:
         raise
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def spooled(stream: BinaryIO) -> Iterator[BinaryIO]:
+    """A file that never makes its writer wait. A pipe gets what was written only at the end."""
+    if not _is_pipe(stream):
+        yield stream
+        return
+    with TemporaryFile() as spool:
+        try:
+            yield spool
+        except KeyboardInterrupt:
+            spool.truncate(0)
+            raise
+        finally:
+            spool.seek(0)
+            shutil.copyfileobj(spool, stream)
+            stream.flush()
+
+
+def _is_pipe(stream: BinaryIO) -> bool:
+    with suppress(OSError):
+        mode = os.fstat(stream.fileno()).st_mode
+        return stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode)
+    return False
 
 
 def _paths_given() -> list[Path]:

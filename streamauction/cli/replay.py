@@ -28,7 +28,11 @@ from streamauction.cli.connection import Connect, connection_options
     default=0,
     help="With --to: 1 is the recorded pace, 60 a minute a second, and 0 flat out.",
 )
-@click.option("--gateway", help="With --to: the gateway's name.  [default: --username, or replay]")
+@click.option(
+    "--gateway",
+    help="Send every line as this gateway.  "
+    "[default: the line's own; with --to, --username or replay]",
+)
 @click.option(
     "--timeout",
     "timeout_s",
@@ -61,18 +65,16 @@ def command(
     TRACE is JSON Lines, a JSON array or CSV, gzipped or not, or - for standard input. Decisions go
     to standard output as JSON Lines. Errors and the summary go to standard error.
     """
-    from streamauction.cli.replay_runs import Report, replay_offline
+    from streamauction.cli.replay_runs import Report, replay_live, replay_offline
 
     if url is None:
         campaign = options.campaign_for(trace, campaign_file, mechanism, observe)
         options.warn_if_untruthful(campaign.mechanism)
         report = Report(trace, expect, awards)
-        replay_offline(trace, campaign, explain, report)
+        replay_offline(trace, campaign, gateway, explain, report)
     elif explain or mechanism or observe is not None:
         raise click.UsageError("--explain, --mechanism and --observe work only offline.")
     else:
-        from streamauction.cli.replay_live import replay_live
-
         name = options.campaign_for(trace, campaign_file).campaign if campaign_file else None
         report = Report(trace, expect, awards)
         replay_live(trace, name, connect(url), gateway, speed, timeout_s, not no_wait, report)

@@ -5,6 +5,7 @@ import shlex
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from click.core import ParameterSource
 
 from streamauction.brokers.settings import BrokerSettings
 from streamauction.cli.connection import EMBEDDED_PORT, Connect, connection_options, data_option
+from streamauction.cli.options import tiles_credit_option, tiles_option
 from streamauction.errors import StreamAuctionError
 from streamauction.messages.streams import DEFAULT_PREFIX
 
@@ -45,6 +47,8 @@ http_option = click.option(
     help="Open this campaign at the start. May be repeated.",
 )
 @http_option
+@tiles_option
+@tiles_credit_option
 @click.option(
     "--embedded-port",
     type=click.IntRange(0, 65535),
@@ -54,6 +58,12 @@ http_option = click.option(
     "--take-over",
     is_flag=True,
     help="On MQTT, serve although another journal served this prefix last. Give it once.",
+)
+@click.option(
+    "--confirm-date",
+    type=click.DateTime(["%Y-%m-%d"]),
+    metavar="YYYY-MM-DD",
+    help="Today's date. If the clock agrees, campaigns that a wrong clock ran ahead are set back.",
 )
 @click.option(
     "--retention-days",
@@ -78,8 +88,11 @@ def command(
     data: Path,
     campaign_files: Sequence[Path],
     http: str | None,
+    tiles: str | None,
+    tiles_credit: str | None,
     embedded_port: int | None,
     take_over: bool,
+    confirm_date: datetime | None,
     retention_days: float,
     log_level: str,
     log_format: str,
@@ -92,6 +105,7 @@ def command(
     from streamauction.brokers.registry import broker_for
     from streamauction.journal.schema import FILE_NAME
     from streamauction.monitoring.logs import configure_logs
+    from streamauction.places.map_page import Tiles
     from streamauction.replay.campaign_file import read_campaign, read_perhaps_stored_campaign
     from streamauction.service.process import run_until_signalled
     from streamauction.service.service import Service
@@ -104,16 +118,17 @@ def command(
             url = None
         else:
             log.warning("--embedded-port is not used, as a broker is named", broker=url)
+    streets = Tiles.named(tiles, tiles_credit)
     has_journal = (data / FILE_NAME).exists() or (url or "").lower().startswith("kafka")
     read = read_perhaps_stored_campaign if has_journal else read_campaign
-    campaigns = [read(path) for path in campaign_files]
+    campaigns = [read(path, warn=log.warning) for path in campaign_files]
 
     def on_ready() -> None:
         if url is None:
             _suggest_an_arrival(settings, campaigns)
 
     async def main() -> None:
-        async with status_port(service, http):
+        async with status_port(service, http, streets):
             await service.run(on_ready)
 
     with ExitStack() as stack:
@@ -123,7 +138,10 @@ def command(
         log.info("starting", broker=settings.url, prefix=settings.prefix)
         broker = broker_for(settings)
         broker.take_over = take_over
-        service = Service(broker, data, campaigns, retention_days * _SECONDS_A_DAY)
+        today = confirm_date.date() if confirm_date else None
+        service = Service(broker, data, campaigns, retention_days * _SECONDS_A_DAY, today)
+        if today and not service.clock.is_confirmed:
+            log.warning("--confirm-date is not used, as the clock shows another date")
         try:
             run_until_signalled(main)
         except StreamAuctionError as error:

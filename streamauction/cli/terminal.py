@@ -33,6 +33,10 @@ def echo_json(text: bytes) -> None:
     sys.stdout.buffer.flush()
 
 
+def say(text: str) -> None:
+    click.echo(printable(text))
+
+
 def warn(*warnings: str) -> None:
     for warning in warnings:
         click.echo(printable(f"Warning: {warning}"), err=True)

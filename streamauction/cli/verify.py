@@ -25,12 +25,12 @@ def command(
     campaign: str | None, journal_only: bool, data: Path, url: str | None, connect: Connect
 ) -> None:
     """Recompute CAMPAIGN, or all, from the journal. Exits with 1 at any difference."""
-    from streamauction.books.published import Comparison, compare_published
+    from streamauction.books.published import TopicComparison, compare_published
     from streamauction.brokers.registry import broker_for
     from streamauction.concurrency import run
 
     with closing(open_journal(data, url, connect, campaign)) as journal:
-        topic = Comparison()
+        topic = TopicComparison()
         if url and not journal_only:
             topic = run(compare_published(broker_for(connect(url)), data, journal, campaign))
         warn(*topic.notes)
@@ -54,8 +54,11 @@ def _report(campaign: str | None, journal: "Journal", differences: dict[str, str
             failures += 1
             click.echo(printable(f"{shown_name(name)}: FAILED: {discrepancy}"))
             continue
-        budget = "" if status.budget is None else f", within the budget of {status.budget:f}"
-        owed = f"{status.spend:f} {status.currency} owed{budget}"
+        owed = f"{status.spend:f} {status.currency} owed"
+        if status.budget is not None and status.spend + (status.reserved or 0) > status.budget:
+            owed += f", within the budget of its time, since lowered to {status.budget:f}"
+        elif status.budget is not None:
+            owed += f", within the budget of {status.budget:f}"
         if status.deliver_within:
             owed += f"; {status.reserved:f} reserved, {status.lapsed:f} lapsed"
         click.echo(

@@ -7,9 +7,15 @@ from uuid import uuid4
 from pydantic import ValidationError
 
 from streamauction.backoff import Backoff
-from streamauction.brokers.interface import Broker, BrokerAwayError, Channel, Outbound
-from streamauction.brokers.refusals import Ground, NotTakenError
-from streamauction.client.silence import MENTION_AFTER_S, mention_silence, no_answer
+from streamauction.brokers.interface import (
+    Broker,
+    BrokerAwayError,
+    Channel,
+    Ground,
+    NotTakenError,
+    Outbound,
+)
+from streamauction.client.connecting import MENTION_AFTER_S, mention_silence, no_answer
 from streamauction.errors import RefusedError, StreamAuctionError
 from streamauction.messages.control import CampaignStatus, Command, Result
 from streamauction.messages.limits import CONTROL_BYTES_MAX

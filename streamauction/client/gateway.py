@@ -14,10 +14,12 @@ from streamauction.client.connecting import broker_at, checked_name
 from streamauction.client.sender import RetryingSender
 from streamauction.errors import StreamAuctionError
 from streamauction.messages.arrival import Arrival, Delivery, GatewayMessage, Quote
-from streamauction.messages.replies import Announcement, Award, Decision, Price
+from streamauction.messages.replies import Announcement, Award, Decision, Price, Receipt
 
 _Answer = Award | Decision
 _read_answer = TypeAdapter[_Answer](Annotated[_Answer, Field(discriminator="type")]).validate_json
+_First = Annotated[Award | Decision | Receipt, Field(discriminator="type")]
+_read_first = TypeAdapter[_First](_First).validate_json
 
 
 class Gateway:
@@ -61,7 +63,11 @@ class Gateway:
 
     async def bid(self, arrival: Arrival) -> Award | Decision:
         """The award, if the bid wins and is paid on delivery, and otherwise its decision."""
-        return _read_answer(await self._ask(arrival, ends_at_award=True))
+        return _read_answer(await self._ask(arrival, ends_at=("award",)))
+
+    async def place(self, arrival: Arrival) -> Award | Decision | Receipt:
+        """Like `bid`, but a sealed bid gets its receipt, and does not wait for the close."""
+        return _read_first(await self._ask(arrival, ends_at=("award", "receipt")))
 
     async def submit(self, arrival: Arrival) -> Decision:
         """The bid's decision. That of an award comes when it is delivered, lapses or is voided."""
@@ -77,8 +83,8 @@ class Gateway:
         answer = await self._ask(quote.model_copy(update={"request": uuid4().hex}))
         return Price.model_validate_json(answer).model_copy(update={"request": quote.request})
 
-    async def _ask(self, message: GatewayMessage, ends_at_award: bool = False) -> bytes:
-        request = await self._open_sender().post(message, ends_at_award=ends_at_award)
+    async def _ask(self, message: GatewayMessage, ends_at: tuple[str, ...] = ()) -> bytes:
+        request = await self._open_sender().post(message, ends_at=ends_at)
         outcome = await request.outcome
         if isinstance(outcome, StreamAuctionError):
             raise outcome

@@ -1,10 +1,12 @@
-"""A gateway's messages that wait for a reply, and which of them a reply is about."""
+"""A gateway's messages that wait for a reply or a decision, and which of them a reply is about."""
 
 import asyncio
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import Any
 
+from streamauction.auction.bids import BidKey
 from streamauction.brokers.interface import Outbound
 from streamauction.errors import StreamAuctionError
 
@@ -16,39 +18,26 @@ _ANSWERS = {
     "receipt": ("bid",),
     "price": ("quote",),
 }
+_AWARD_QUIET_S = 30.0
 
 
-class Subject(NamedTuple):
-    """What a message and its reply have in common."""
-
-    campaign: str
-    user: str | None
-    """None for a quote."""
-    label: str | None
-    """A bid's offer, or a quote's request."""
-
-    @property
-    def names(self) -> tuple[str, str | None, str | None]:
-        """The campaign, the user and the offer."""
-        return self.campaign, self.user, None if self.user is None else self.label
-
-    @classmethod
-    def of(cls, reply: Reply) -> "Subject":
-        if reply["type"] == "price" or reply.get("about") == "quote":
-            return cls(reply["campaign"], None, reply.get("request"))
-        return cls(reply["campaign"], reply["user"], reply.get("offer"))
+def subject_of(reply: Reply) -> BidKey:
+    """What a message and its reply have in common. A quote's has no user, and its request."""
+    if reply["type"] == "price" or reply.get("about") == "quote":
+        return BidKey(reply["campaign"], "", reply.get("request"))
+    return BidKey(reply["campaign"], reply["user"], reply.get("offer"))
 
 
 @dataclass(eq=False)
 class Request:
     kind: str
     """bid, delivery or quote."""
-    subject: Subject
+    subject: BidKey
     message: Outbound
     outcome: asyncio.Future[bytes | StreamAuctionError]
     """The last reply as it was sent, or why there is none."""
-    ends_at_award: bool
-    """Whether an award is its outcome. Otherwise the bid waits for its decision."""
+    ends_at: tuple[str, ...]
+    """Which of an award and a receipt are its outcome. After another it waits for its decision."""
     answered: asyncio.Event = field(default_factory=asyncio.Event)
     """Also set by a receipt or an award, after which the outcome may be long in coming."""
     award: bytes | None = None
@@ -68,8 +57,9 @@ class Unanswered:
     def __init__(self) -> None:
         self.has_offers: dict[str, bool] = {}
         """Whether a campaign tells a user's offers apart, where that is known."""
+        self.by_campaign: dict[str, dict[Request, None]] = {}
         self._in_order: dict[Request, None] = {}
-        self._by_user: dict[tuple[str, str | None], dict[str | None, Request]] = {}
+        self._by_user: dict[tuple[str, str], dict[str | None, Request]] = {}
 
     def __len__(self) -> int:
         return len(self._in_order)
@@ -77,40 +67,108 @@ class Unanswered:
     def __iter__(self) -> Iterator[Request]:
         return iter(self._in_order)
 
-    def clashes(self, subject: Subject) -> bool:
+    def clashes(self, subject: BidKey) -> bool:
         """Whether a message about this must wait, as its reply could pass for another's."""
-        others = self._by_user.get(subject[:2], ())
-        return subject.label in others if self._labels_count(subject) else bool(others)
+        others = self._by_user.get(_user_in(subject), ())
+        return subject.offer in others if self._offers_count(subject) else bool(others)
 
     def add(self, request: Request) -> None:
         self._in_order[request] = None
-        self._by_user.setdefault(request.subject[:2], {})[request.subject.label] = request
+        self.by_campaign.setdefault(request.subject.campaign, {})[request] = None
+        self._by_user.setdefault(_user_in(request.subject), {})[request.subject.offer] = request
 
     def discard(self, request: Request) -> None:
         if request in self._in_order:
             del self._in_order[request]
-            user = request.subject[:2]
-            del self._by_user[user][request.subject.label]
+            campaign, user = request.subject.campaign, _user_in(request.subject)
+            del self.by_campaign[campaign][request]
+            if not self.by_campaign[campaign]:
+                del self.by_campaign[campaign]
+            del self._by_user[user][request.subject.offer]
             if not self._by_user[user]:
                 del self._by_user[user]
 
-    def answered_by(self, reply: Reply, subject: Subject) -> Request | None:
+    def answered_by(self, reply: Reply, subject: BidKey) -> Request | None:
         kind = reply["type"]
-        if subject.label is not None and kind in ("decision", "award"):
+        if subject.offer is not None and kind in ("decision", "award"):
             self.has_offers[subject.campaign] = True
-        candidates = self._by_user.get(subject[:2], {})
-        request = candidates.get(subject.label)
-        if request is None and subject.label is None and not self._labels_count(subject):
+        candidates = self._by_user.get(_user_in(subject), {})
+        request = candidates.get(subject.offer)
+        if request is None and subject.offer is None and not self._offers_count(subject):
             request = next(iter(candidates.values()), None)
         kinds = (reply.get("about") or "bid",) if kind == "error" else _ANSWERS[kind]
         return request if request and request.kind in kinds else None
 
-    def is_ambiguous(self, reply: Reply, subject: Subject) -> bool:
+    def is_ambiguous(self, reply: Reply, subject: BidKey) -> bool:
         """With no offer, it is from a campaign that ignores ours, or about another bid."""
-        if subject.label is not None or subject.campaign in self.has_offers:
+        if subject.offer is not None or subject.campaign in self.has_offers:
             return False
-        candidates = self._by_user.get(subject[:2])
+        candidates = self._by_user.get(_user_in(subject))
         return bool(candidates and None not in candidates) and reply["type"] != "error"
 
-    def _labels_count(self, subject: Subject) -> bool:
-        return subject.user is None or self.has_offers.get(subject.campaign, False)
+    def _offers_count(self, subject: BidKey) -> bool:
+        return not subject.user or self.has_offers.get(subject.campaign, False)
+
+
+def _user_in(subject: BidKey) -> tuple[str, str]:
+    return subject.campaign, subject.user
+
+
+class Undecided:
+    """Bids that are stored and wait for their decision: sealed ones, and those with an award.
+
+    A decision can be lost on its way. So each is asked about now and then, by repeating its bid.
+    """
+
+    def __init__(self, retry_s: float, patience_s: float) -> None:
+        self._sealed_quiet_s = min(2 * retry_s, patience_s / 3)
+        self._award_quiet_s = min(_AWARD_QUIET_S, patience_s / 3)
+        self._bids: dict[BidKey, list[Request]] = {}
+        self._sealed: dict[str, dict[BidKey, None]] = {}
+        self._campaign_asked_at: dict[str, float] = {}
+        self._closed: set[str] = set()
+        self._award_asked_at: dict[BidKey, float] = {}
+        """The longest ago first."""
+
+    def add(self, subject: BidKey, request: Request, now: float) -> None:
+        self._bids.setdefault(subject, []).append(request)
+        if request.award:
+            self._award_asked_at.setdefault(subject, now)
+        else:
+            self._sealed.setdefault(subject.campaign, {})[subject] = None
+            self._campaign_asked_at.setdefault(subject.campaign, now)
+
+    def take_decided(self, subject: BidKey, now: float) -> list[Request]:
+        requests = self._bids.pop(subject, None)
+        if requests is None:
+            return []
+        self._award_asked_at.pop(subject, None)
+        campaign = subject.campaign
+        if sealed := self._sealed.get(campaign):
+            sealed.pop(subject, None)
+            self._closed.add(campaign)
+            self._campaign_asked_at[campaign] = now
+            if not sealed:
+                del self._sealed[campaign], self._campaign_asked_at[campaign]
+                self._closed.remove(campaign)
+        return requests
+
+    def take_all(self) -> list[Request]:
+        return [r for subject in list(self._bids) for r in self.take_decided(subject, 0.0)]
+
+    def due(self, now: float, count_max: int) -> list[Request]:
+        """One sealed bid stands for its campaign. Once the close is known, all are due."""
+        due: list[BidKey] = []
+        for campaign, sealed in self._sealed.items():
+            if now - self._campaign_asked_at[campaign] > self._sealed_quiet_s:
+                self._campaign_asked_at[campaign] = now
+                due += islice(sealed, count_max if campaign in self._closed else 1)
+        awards = self._award_asked_at
+        while awards and len(due) < count_max:
+            subject = next(iter(awards))
+            if now - awards[subject] <= self._award_quiet_s:
+                break
+            del awards[subject]
+            awards[subject] = now
+            due.append(subject)
+        return [self._bids[subject][0] for subject in due]

@@ -9,7 +9,7 @@ from streamauction.messages.durations import DAY_MS, format_duration_ms
 from streamauction.messages.moments import to_ms
 from streamauction.messages.replies import Award
 from streamauction.replay.city_days import city_days
-from streamauction.replay.trips import Terms
+from streamauction.replay.trips import ChosenTerms
 
 _DAYS = 3
 _BIDS_A_DAY = 960
@@ -26,8 +26,11 @@ class City:
     def __init__(self, bids_per_s: float) -> None:
         self._day_s = _BIDS_A_DAY / min(_FASTEST, max(_SLOWEST, bids_per_s))
         self._refill = self._scaled(_REFILL_HOURS)
-        terms = Terms(
-            "air", refill=self._refill, deliver_within=self._scaled(_DELIVER_WITHIN_HOURS)
+        terms = ChosenTerms(
+            "air",
+            refill=self._refill,
+            deliver_within=self._scaled(_DELIVER_WITHIN_HOURS),
+            edition=2,
         )
         self.campaign, self._lines = city_days(
             terms,

@@ -14,6 +14,7 @@ CAMPAIGN = Campaign.model_validate(
     {
         "campaign": "noise",
         "currency": "EUR",
+        "edition": 2,
         "mechanism": "half-marginal",
         "deliver_within": f"{_DELIVER_WITHIN_S}s",
         "tasks": _VALUES,

@@ -8,8 +8,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import NamedTuple
 
-from streamauction.files.lines import split_lines
-from streamauction.files.source import Chunks, quoted
+from streamauction.files.source import Chunks, quoted, split_lines
 
 # The comma comes late, as it also stands inside the numbers of files that the others separate.
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}

@@ -9,7 +9,8 @@ from streamauction.auction.events import Event
 from streamauction.auction.state import Snapshot
 from streamauction.journal import format_1
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+"""Format 3 has more kinds of events than 2, and more fields. Its records are laid out alike."""
 
 _encode = msgspec.json.Encoder().encode
 _decode_event = msgspec.json.Decoder[Event](Event).decode

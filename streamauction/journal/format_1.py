@@ -7,7 +7,7 @@ import msgspec
 
 from streamauction.auction import events
 from streamauction.auction.bids import TakenBid
-from streamauction.auction.settings import Outline
+from streamauction.auction.settings import CampaignSettings
 from streamauction.auction.totals import Totals
 
 # It starts with the campaign and the number, where an event starts with its tag and the campaign.
@@ -63,7 +63,9 @@ def _event_of(entry: _Entry) -> events.Event:
         case "held":
             return events.Held(*head, bid=bid, phase=entry.phase)
         case "opened":
-            return events.Opened(*head, terms=body, outline=msgspec.convert(entry.memo, Outline))
+            return events.Opened(
+                *head, terms=body, settings=msgspec.convert(entry.memo, CampaignSettings)
+            )
         case "observed":
             return events.ObservationEnded(*head)
         case "built":
@@ -71,9 +73,9 @@ def _event_of(entry: _Entry) -> events.Event:
         case "closing":
             return events.Closing(*head)
         case "closed":
-            outline, totals = (
-                msgspec.convert(entry.memo, Outline),
+            settings, totals = (
+                msgspec.convert(entry.memo, CampaignSettings),
                 msgspec.convert(entry.memo, Totals),
             )
-            return events.Closed(*head, body=body, outline=outline, totals=totals)
+            return events.Closed(*head, body=body, settings=settings, totals=totals)
     raise ValueError(f"no entry is of the kind {entry.kind!r}")

@@ -57,7 +57,7 @@ SELECT campaign, number, kind, user, '' AS offer,
 FROM entries
 """
 # One transaction, so a kill leaves format 1 as it was. The records are copied unchanged.
-_MIGRATION = f"""
+_FROM_FORMAT_1 = f"""
 BEGIN IMMEDIATE;
 {_TABLES}
 INSERT INTO events {_FORMAT_1_AS_EVENTS};
@@ -65,10 +65,15 @@ DROP TABLE entries;
 {_INDEXES}
 COMMIT;
 """
+_MIGRATIONS = {1: _FROM_FORMAT_1, 2: f"PRAGMA user_version = {FORMAT_VERSION}"}
 _FORMAT_1_VIEWS = f"""
 CREATE TEMP VIEW events AS {_FORMAT_1_AS_EVENTS};
 CREATE TEMP TABLE snapshots (campaign, checksum, record);
 """
+
+
+DATABASE_ERRORS = (sqlite3.Error, UnicodeDecodeError)
+"""The second comes where SQLite's own message quotes damaged bytes."""
 
 
 class JournalError(StreamAuctionError):
@@ -83,13 +88,14 @@ def connect_durable(path: Path) -> sqlite3.Connection:
     database.execute("PRAGMA synchronous = FULL")
     database.execute("PRAGMA fullfsync = ON")  # Without it, macOS leaves writes in the drive.
     database.execute("PRAGMA wal_autocheckpoint = 8000")
+    database.execute("PRAGMA journal_size_limit = 67108864")  # A log that grew shrinks again.
     database.execute("PRAGMA cache_size = -32768")
     try:
-        is_old = _version(database) < FORMAT_VERSION
-        if is_old or is_checked_at_once(path):
+        version = _version(database)
+        if version == 1 or is_checked_at_once(path):
             check_structure(database)
-        if is_old:
-            database.executescript(_MIGRATION)
+        if version < FORMAT_VERSION:
+            database.executescript(_MIGRATIONS[version])
             database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
     except BaseException:
         database.close()
@@ -111,9 +117,11 @@ def connect_read_only(path: Path) -> sqlite3.Connection:
     """One consistent view, even while the service writes. An older format is left as it is."""
     if not path.exists():
         raise JournalError(f"there is no journal in {path.parent}; name its folder with --data")
-    database = _connect(path, "ro")
+    # SQLite could not make the log's index in such a folder, and nobody can be writing there.
+    is_frozen = not (os.access(path.parent, os.W_OK) or _log_of(path).exists())
+    database = _connect(path, "ro&immutable=1" if is_frozen else "ro")
     database.execute("BEGIN")
-    if _version(database) < FORMAT_VERSION:
+    if _version(database) == 1:
         for statement in _FORMAT_1_VIEWS.split(";"):
             database.execute(statement)
     return database
@@ -154,12 +162,17 @@ def _version(database: sqlite3.Connection) -> int:
     return int(database.execute("PRAGMA user_version").fetchone()[0])
 
 
+def _log_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}-wal")
+
+
 def _create(path: Path) -> None:
     """The file appears whole, so an empty one is always damage and never a fresh start."""
-    if path.with_name(f"{path.name}-wal").exists():
+    if _log_of(path).exists():
         raise sqlite3.DatabaseError("its write-ahead log is there, but the file itself is gone")
     draft = path.with_suffix(".new")
     draft.unlink(missing_ok=True)
+    draft.touch(mode=0o600)
     with closing(sqlite3.connect(draft, isolation_level=None)) as database:
         database.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
     put_in_place(draft, path)

@@ -12,6 +12,7 @@ from streamauction.mechanisms.packed import PackedBids
 from streamauction.mechanisms.purchases import FINE, BoughtOnce
 from streamauction.mechanisms.reference import reference_for
 from streamauction.mechanisms.rule import (
+    UNDER_MIN_PAYMENT,
     AccountView,
     Bid,
     Built,
@@ -47,6 +48,7 @@ class OnlineSmart(OnlineRule):
     def __init__(self, terms: Terms, account: AccountView) -> None:
         self._valuation = terms.valuation
         self._on_delivery = terms.on_delivery
+        self._account = account
         self._bought = cast(BoughtOnce, account.bought)
         self._observed = PackedBids()
         self._winners = self._turn = 0
@@ -77,12 +79,12 @@ class OnlineSmart(OnlineRule):
         if not counted:
             return Verdict(None, price, "not counted")
         if price is None or best <= amount or price < amount:
-            rule = "over budget" if best > amount else "over price"
-            left = self._drop_unprofitable() if reference.unsettled else None
-            return Verdict(None, price, rule, {"left": left} if left else None)
+            return self._reject(price, "over budget" if best > amount else "over price")
 
         adds = add is not None and add > amount
         payment = self._pay_for_adding(add, price) if add and adds else price
+        if payment < self._account.least_payment:
+            return self._reject(payment, UNDER_MIN_PAYMENT)
         forfeits = self._forfeits(tasks, None if payment <= (add or -1) else rival)
         displaced = [] if adds else [rival]
         self._admit(bid, displaced)
@@ -150,6 +152,10 @@ class OnlineSmart(OnlineRule):
         self._turn = state["turn"]
         for user, tasks, amount, turn, displaced in state["departures"]:
             self._departures[user] = _Departure(Bid(tuple(tasks), amount), turn, displaced)
+
+    def _reject(self, price: int | None, rule: str) -> Verdict:
+        left = self._drop_unprofitable() if self._reference.unsettled else None
+        return Verdict(None, price, rule, {"left": left} if left else None)
 
     def _pay_for_adding(self, add: int, price: int) -> int:
         return price

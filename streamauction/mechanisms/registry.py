@@ -19,6 +19,8 @@ class Mechanism:
     """Whether it can buy a task again as its value comes back."""
     prices_tasks: bool = False
     """Whether each task has a public price, which a quote can tell."""
+    quotes_to_phones: bool = False
+    """Whether it tells its prices in a campaign with `readings`, though it keeps them otherwise."""
     needs: str | None = None
     """A module of the `analysis` extra that it cannot run without."""
 
@@ -41,12 +43,15 @@ class Mechanism:
 
 
 DEFAULT_MECHANISM = "online-smart"
+LATEST_EDITION = 2
+TOP_SHARE = 0.6
+"""Under `tariff`, no task's price is more than this share of its worth."""
 
 MECHANISMS = {
     "online-smart": Mechanism("online_smart:OnlineSmart", observes=True),
     "online-smart-paper": Mechanism("online_smart:OnlineSmartPaper", observes=True, truthful=False),
     "adaptive": Mechanism("adaptive:Adaptive"),
-    "half-marginal": Mechanism("half_marginal:HalfMarginal", refills=True),
+    "half-marginal": Mechanism("half_marginal:HalfMarginal", refills=True, quotes_to_phones=True),
     "tariff": Mechanism("tariff:Tariff", refills=True, prices_tasks=True),
     "m-sensing": Mechanism("m_sensing:m_sensing", sealed=True),
     "smart": Mechanism("smart:smart", sealed=True, truthful=False),

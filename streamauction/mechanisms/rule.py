@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypedDict
 
 from msgspec import Struct
 
-from streamauction.mechanisms.purchases import Purchases
+from streamauction.mechanisms.purchases import FINE, Purchases
 from streamauction.mechanisms.valuation import Tasks, Valuation
 
 # The journal stores these three, so their shapes are part of the stored format.
@@ -15,6 +15,10 @@ Memo = int | str | dict[str, list[int]]
 """What a verdict did to the rule's own state."""
 RuleState = dict[str, Any]
 """All of a rule's state, as plain JSON data."""
+
+
+UNDER_MIN_PAYMENT = "under min_payment"
+"""The `rule` of a verdict whose price is too low to be paid, whatever the bid asked."""
 
 
 class Built(TypedDict, total=False):
@@ -51,6 +55,17 @@ class AccountView(Protocol):
 
     @property
     def bought(self) -> Purchases: ...
+
+    @property
+    def edition(self) -> int: ...
+
+    @property
+    def least_payment(self) -> int:
+        """A price below it wins nobody."""
+
+    @property
+    def min_share(self) -> float:
+        """It is 0 where none is set."""
 
     @property
     def budget(self) -> int | None: ...
@@ -125,9 +140,19 @@ class OnlineRule(ABC):
     def end_award(self, win: Win, missed: Tasks, time_ms: int) -> None:  # noqa: B027
         """Go on as if the missed tasks had never been awarded. The account already does."""
 
+    def revalue(self) -> None:  # noqa: B027
+        """Tasks were added or revalued, under a mechanism that `refills`. The account knows."""
+
+    def set_back(self, now_ms: int) -> None:  # noqa: B027
+        """Take whatever happened later to have happened now. The account already does."""
+
     def task_prices(self, tasks: Tasks, time_ms: int) -> list[int]:
-        """In `FINE` units, for a mechanism that `prices_tasks`. It changes nothing."""
+        """In `FINE` units, for a mechanism that gives quotes. It changes nothing."""
         raise NotImplementedError
+
+    def quote(self, tasks: Tasks, time_ms: int) -> int:
+        """The price of these tasks together, before any cap. It changes nothing."""
+        return sum(self.task_prices(tasks, time_ms)) // FINE
 
     def build(self) -> Built:
         """The slow step of the `building` phase. It changes nothing, so a thread may run it."""

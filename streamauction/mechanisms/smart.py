@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 from streamauction.mechanisms.gains import Gains
 from streamauction.mechanisms.indexed_gains import gains_for
+from streamauction.mechanisms.m_sensing import entry_prices, screen
 from streamauction.mechanisms.packed import PackedBids
 from streamauction.mechanisms.rule import Allocation, Bid
-from streamauction.mechanisms.screening import entry_prices, screen
 from streamauction.mechanisms.valuation import Valuation
 
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 
 Tasks = tuple[int, ...]
 """Distinct task numbers, in rising order."""
@@ -62,10 +63,17 @@ class Sums(Valuation):
         self.task_count = len(self.values)
 
     def value(self, tasks: Tasks) -> int:
-        return sum(map(self.values.__getitem__, tasks))
+        return _sum_at(self.values, tasks)
 
     def coverage(self) -> Coverage:
         return _SumCoverage(self.values)
+
+
+def _sum_at(values: list[int], tasks: Tasks) -> int:
+    if len(tasks) < 2:
+        return values[tasks[0]] if tasks else 0
+    total: int = sum(itemgetter(*tasks)(values))
+    return total
 
 
 class _SumCoverage(Coverage):
@@ -75,7 +83,7 @@ class _SumCoverage(Coverage):
         self._open_values = values.copy()
 
     def gain(self, tasks: Tasks) -> int:
-        return sum(map(self._open_values.__getitem__, tasks))
+        return _sum_at(self._open_values, tasks)
 
     def _hold(self, tasks: Tasks, change: int) -> None:
         holders, open_values, values = self.holders, self._open_values, self._values

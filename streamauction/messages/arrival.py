@@ -44,10 +44,10 @@ class _FromGateway(BaseModel):
 
     @model_validator(mode="after")
     def _names_tasks_one_way(self) -> Self:
-        fields = self.__dict__
-        if fields["tasks"] is None and fields["route"] is None:
+        given = [way for way in ("tasks", "route") if getattr(self, way) is not None]
+        if not given:
             raise ValueError("tasks: is missing")
-        if fields["tasks"] is not None and fields["route"] is not None:
+        if len(given) > 1:
             raise ValueError("give either tasks or route, not both")
         return self
 
@@ -92,6 +92,7 @@ class Quote(_FromGateway):
     route: Route = None
     time: TraceTime = None
     gateway: IgnorableName = if_set(_GATEWAY)
+    user: IgnorableName = if_set("Under edition 2, the price then allows for this user's limits.")
 
 
 GatewayMessage = Arrival | Delivery | Quote

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from datetime import datetime
+from datetime import datetime, timedelta
 from decimal import Decimal
 from itertools import pairwise
 from typing import Annotated, Any, Self
@@ -10,6 +10,7 @@ from typing import Annotated, Any, Self
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     SerializationInfo,
@@ -20,10 +21,15 @@ from pydantic import (
 )
 from pydantic_core import to_json
 
-from streamauction.mechanisms.registry import DEFAULT_MECHANISM, MECHANISMS
+from streamauction.mechanisms.registry import (
+    DEFAULT_MECHANISM,
+    LATEST_EDITION,
+    MECHANISMS,
+    TOP_SHARE,
+)
 from streamauction.messages import limits as stated
 from streamauction.messages.bulk import in_order, write_json
-from streamauction.messages.durations import Duration
+from streamauction.messages.durations import Duration, duration_ms, format_duration_ms
 from streamauction.messages.moments import from_ms, to_ms
 from streamauction.messages.money import (
     Amount,
@@ -45,6 +51,14 @@ def _in_utc(moment: datetime) -> datetime:
         raise ValueError("is out of range") from None
 
 
+def _not_a_flag(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value
+
+
+_NEED_EDITION_2 = ("min_payment", "min_share", "readings")
+_NOISE_DEFAULTS = {"unit": "dB", "range": (20, 130), "per_task": 3, "top_speed": 60}
 _NOT_DUMPED = {"tasks", "groups", "description"}
 
 STORED = object()
@@ -52,6 +66,9 @@ STORED = object()
 
 Deadline = Annotated[datetime, AfterValidator(_in_utc)]
 Count = Annotated[int, Field(strict=True, ge=0, le=10**12)]
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_a_flag)]
+Share = Annotated[float, Field(ge=0, le=TOP_SHARE), BeforeValidator(_not_a_flag)]
+Label = Annotated[str, Field(min_length=1, max_length=40)]
 
 
 class TaskGroup(BaseModel):
@@ -92,11 +109,50 @@ class Limits(BaseModel):
     def amounts(self) -> dict[str, Decimal]:
         return {name: value for name, value in self if isinstance(value, Decimal)}
 
+    def numeric(self) -> "Limits | None":
+        """Those that may be announced, as they name nobody. None where there are none."""
+        numbers = {name: value for name, value in self if type(value) in (int, Decimal)}
+        return self.model_validate(numbers) if numbers else None
+
     def in_minor_units(self, decimals: int) -> dict[str, Any]:
         """The limits that are set, the same however they are spelled or ordered."""
         limits = {name: value for name, value in self if value is not None and value is not False}
         limits |= {name: sorted(set(v)) for name, v in limits.items() if isinstance(v, list)}
         return limits | {name: to_minor(v, decimals) for name, v in self.amounts().items()}
+
+
+class Readings(BaseModel):
+    """What a phone must measure. The auctioneer only stores and announces it."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    quantity: Label | None = if_set(
+        "What is measured. With none, positions alone count. `noise` uses a phone's microphone, "
+        "and its defaults are dB, from 20 to 130, 3 readings a task and 60 km/h."
+    )
+    unit: Label | None = if_set()
+    range: tuple[Number, Number] | None = if_set("Values outside it are refused.")
+    per_task: int = Field(
+        1, strict=True, ge=1, le=10_000, description="Good readings that make a cell delivered."
+    )
+    top_speed: Number = Field(200.0, gt=0, description="In km/h. A faster reading is refused.")
+    max_age: Duration = Field(
+        timedelta(minutes=30),
+        description="An older reading earns nothing, unless an open award covers it.",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_the_defaults_for_noise(cls, given: Any) -> Any:
+        if isinstance(given, dict) and str(given.get("quantity")).strip().lower() == "noise":
+            return _NOISE_DEFAULTS | given | {"quantity": "noise"}
+        return given
+
+    @model_validator(mode="after")
+    def _has_a_usable_range(self) -> Self:
+        if self.range and self.range[0] >= self.range[1]:
+            raise ValueError("range: must be [lowest, highest]")
+        return self
 
 
 class Amendment(BaseModel):
@@ -108,13 +164,32 @@ class Amendment(BaseModel):
     budget_per_day: Amount | None = None
     closes_at: Deadline | None = None
     limits: Limits | None = Field(None, description="It replaces all the limits.")
+    deliver_within: Duration | None = Field(None, description="For awards made from now on.")
+    min_payment: Amount | None = None
+    min_share: Share | None = None
+    readings: Readings | None = Field(None, description="It replaces all that was set.")
+    tasks: dict[Name, Amount | None] | None = Field(
+        None,
+        max_length=stated.CAMPAIGN_TASKS_MAX,
+        description="A value adds or revalues a task, and null retires it. The others stay.",
+    )
 
     def given(self) -> dict[str, Any]:
         return {name: value for name, value in self if name in self.model_fields_set}
 
     @model_serializer
     def _as_given(self, _info: SerializationInfo) -> dict[str, Any]:
-        return {k: f"{v:f}" if isinstance(v, Decimal) else v for k, v in self.given().items()}
+        return {name: _as_written(value) for name, value in self.given().items()}
+
+
+def _as_written(value: object) -> object:
+    if isinstance(value, Decimal):
+        return f"{value:f}"
+    if isinstance(value, timedelta):
+        return format_duration_ms(duration_ms(value))
+    if isinstance(value, dict):
+        return {task: _as_written(amount) for task, amount in value.items()}
+    return value
 
 
 class Campaign(BaseModel):
@@ -142,6 +217,17 @@ class Campaign(BaseModel):
     refill: Duration | None = if_set("A bought task regains its value over this time.")
     budget_per_day: Amount | None = if_set("A UTC day's awards never total more than this.")
     limits: Limits | None = if_set()
+    edition: int = Field(
+        1,
+        strict=True,
+        ge=1,
+        le=LATEST_EDITION,
+        description="Of the rules. Released decisions never change, so corrections need a new one.",
+        exclude_if=lambda edition: edition == 1,
+    )
+    min_payment: Amount | None = if_set("A bid whose price is below this loses, whatever it asked.")
+    min_share: Share | None = if_set("For tariff: the least share of its worth that a task pays.")
+    readings: Readings | None = if_set()
 
     @property
     def minor_digits(self) -> int:
@@ -164,7 +250,7 @@ class Campaign(BaseModel):
             name: [in_order(set(self.groups[name].tasks)), to_minor(self.groups[name].cap, digits)]
             for name in in_order(self.groups)
         }
-        terms |= {name: to_minor(amount, digits) for name, amount in self._budgets().items()}
+        terms |= {name: to_minor(amount, digits) for name, amount in self._amounts().items()}
         if self.limits is not None:
             terms["limits"] = dict(sorted(self.limits.in_minor_units(digits).items()))
         return hashlib.sha256(write_json(dict(sorted(terms.items())))).hexdigest()
@@ -172,6 +258,9 @@ class Campaign(BaseModel):
     def _budgets(self) -> dict[str, Decimal]:
         budgets = {"budget": self.budget, "budget_per_day": self.budget_per_day}
         return {name: amount for name, amount in budgets.items() if amount is not None}
+
+    def _amounts(self) -> dict[str, Decimal]:
+        return {name: value for name, value in self if isinstance(value, Decimal)}
 
     @field_validator("currency")
     @classmethod
@@ -201,6 +290,7 @@ class Campaign(BaseModel):
         self._check_amounts()
         self._check_groups()
         self._check_mechanism()
+        self._check_edition()
         self._check_deadlines()
         return self
 
@@ -223,7 +313,7 @@ class Campaign(BaseModel):
             raise ValueError("tasks: the values total more than 10^15 minor units")
         for name, group in self.groups.items():
             exactly(group.cap, "groups", name, "cap")
-        for name, amount in self._budgets().items():
+        for name, amount in self._amounts().items():
             exactly(amount, name)
         for name, amount in self.limits.amounts().items() if self.limits else ():
             exactly(amount, "limits", name)
@@ -254,6 +344,15 @@ class Campaign(BaseModel):
         ends_of_observation = (self.observe, self.expected_arrivals, self.observe_until)
         if mechanism.observes and all(end is None for end in ends_of_observation):
             raise ValueError(f"{self.mechanism} needs expected_arrivals, observe or observe_until")
+
+    def _check_edition(self) -> None:
+        for name in _NEED_EDITION_2:
+            if self.edition < 2 and getattr(self, name) is not None:
+                raise ValueError(f"{name}: needs edition = 2")
+        if self.min_share is not None and not MECHANISMS[self.mechanism].prices_tasks:
+            raise ValueError(f"min_share: is for tariff, and the mechanism is {self.mechanism}")
+        if self.readings is not None and self.deliver_within is None:
+            raise ValueError("readings: needs deliver_within")
 
     def _check_sealed(self) -> None:
         daily = self.limits.amounts() if self.limits else {}

@@ -16,6 +16,9 @@ def cautions_about(terms: Campaign, now_ms: int) -> list[str]:
         *([untruthful] if untruthful else []),
         *_about_lies(terms),
         *_about_observing(terms, now_ms),
+        *_about_readings(terms),
+        *_about_holding(terms),
+        *_about_min_payment(terms),
         *([] if any(terms.tasks.values()) else ["every task is worth 0, so nobody can be paid."]),
         *cautions_about_zeros(terms),
     ]
@@ -30,6 +33,64 @@ def cautions_about_zeros(terms: Campaign | Amendment) -> Iterator[str]:
             yield f"{name} is 0, so nobody can be paid. To have no such limit, leave it out."
     if terms.limits and terms.limits.gateways == []:
         yield "limits.gateways is empty, so nobody can bid. To let in every gateway, leave it out."
+
+
+def gains_of_edition_2(terms: Campaign) -> list[str]:
+    """What an edition 1 campaign is told in a dry run."""
+    if terms.edition > 1:
+        return []
+    is_tariff = MECHANISMS[terms.mechanism].prices_tasks
+    gains = {
+        "one visit could not be paid for several awards": terms.refill and terms.deliver_within,
+        "the daily budget would be spread over the hours that have traffic": (
+            is_tariff and terms.budget_per_day
+        ),
+        "prices would recover from any fall, and after a pause": is_tariff and terms.refill,
+        "nobody could win for nothing, or for less than a min_payment that you set": True,
+    }
+    listed = "; ".join(gain for gain, applies in gains.items() if applies)
+    return [f"this campaign is of edition 1. With edition = 2, {listed}."]
+
+
+def _about_readings(terms: Campaign) -> Iterator[str]:
+    if terms.readings is None:
+        return
+    if MECHANISMS[terms.mechanism].prices_tasks:
+        if not terms.min_share:
+            yield (
+                "readings under tariff has no min_share. People who measure as they ride accept "
+                "any price, so prices can fall until they leave. Set min_share, such as 0.3."
+            )
+    elif terms.refill is None:
+        yield (
+            f"under {terms.mechanism} with no refill a user bids once, so each person gets one "
+            "planned trip, won or lost, and nobody can just ride. To let people return, use "
+            "tariff, or half-marginal with refill."
+        )
+
+
+def _about_holding(terms: Campaign) -> Iterator[str]:
+    """A gateway can tell a task's worth from its price only where that is always half of it."""
+    limits, dearest = terms.limits, max(terms.tasks.values(), default=0)
+    if not (terms.readings and limits and limits.held_per_gateway and dearest):
+        return
+    safe = int(limits.held_per_gateway / 4 / dearest)
+    is_told = MECHANISMS[terms.mechanism].quotes_to_phones
+    if not is_told and (limits.tasks_per_bid or len(terms.tasks)) > safe:
+        cure = f"Set limits.tasks_per_bid to {safe:,} or less, or raise" if safe else "Raise"
+        yield (
+            "a gateway does not know what tasks are worth, so one person's trip may hold over a "
+            f"quarter of limits.held_per_gateway. {cure} that limit."
+        )
+
+
+def _about_min_payment(terms: Campaign) -> Iterator[str]:
+    limits = terms.limits.amounts() if terms.limits else {}
+    caps = {"budget": terms.budget, "budget_per_day": terms.budget_per_day}
+    caps |= {f"limits.{name}": most for name, most in limits.items() if name.startswith("paid")}
+    for name, most in caps.items():
+        if most and terms.min_payment and most < terms.min_payment:
+            yield f"min_payment is more than {name}, so nobody can be paid."
 
 
 def _about_lies(terms: Campaign) -> Iterator[str]:

@@ -1,12 +1,14 @@
-"""What operators and payers ask of a running auctioneer, and what operators are told."""
+"""What operators and payers ask, as commands or as steps of a trace, and what they are told."""
 
 from datetime import datetime
 from decimal import Decimal
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
+from msgspec import Struct
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from streamauction.messages.campaign import Amendment, Campaign, Limits
+from streamauction.messages.arrival import GatewayMessage
+from streamauction.messages.campaign import Amendment, Campaign, Limits, Readings
 from streamauction.messages.durations import Duration
 from streamauction.messages.limits import CAMPAIGN_TASKS_MAX
 from streamauction.messages.money import Amount, Total
@@ -16,6 +18,40 @@ from streamauction.messages.replies import ErrorReply, Reply
 
 CELLS_A_PAGE = 5000
 _ACTION_OF_FIELD = {"changes": "amend", "user": "void", "offer": "void", "start": "cells"}
+
+
+class Amend(Struct, frozen=True, tag="amend"):
+    changes: Amendment
+
+
+class Pause(Struct, frozen=True, tag="pause"): ...
+
+
+class Resume(Struct, frozen=True, tag="resume"): ...
+
+
+class Void(Struct, frozen=True, tag="void"):
+    user: str
+    offer: str | None
+
+
+class Close(Struct, frozen=True, tag="close"): ...
+
+
+Action = Amend | Pause | Resume | Void | Close
+"""What an operator does to a live campaign. Commands and steps have its tag and its fields."""
+_ACTIONS = {kind.__struct_config__.tag: kind for kind in get_args(Action)}
+
+
+def action_of(message: "Command | Step") -> Action | None:
+    kind = _ACTIONS.get(message.action if isinstance(message, Command) else message.type)
+    return kind and kind(*[getattr(message, field) for field in kind.__struct_fields__])
+
+
+def _check_complete(message: "Command | Step", action: str) -> None:
+    needed = {"amend": "changes", "void": "user"}.get(action)
+    if needed and getattr(message, needed) is None:
+        raise ValueError(f"{needed}: is missing")
 
 
 class Command(BaseModel):
@@ -55,13 +91,44 @@ class Command(BaseModel):
     def _names_its_target(self) -> Self:
         if self.action != "list" and self.target is None:
             raise ValueError(f"{'terms' if self.action == 'open' else 'campaign'}: is missing")
-        needed = {"amend": "changes", "void": "user"}.get(self.action)
-        if needed and getattr(self, needed) is None:
-            raise ValueError(f"{needed}: is missing")
+        _check_complete(self, self.action)
         return self
 
     def encode(self) -> bytes:
         return self.model_dump_json(exclude_none=True).encode()
+
+
+StepType = Literal[
+    "open", "amend", "pause", "resume", "void", "close", "outage", "set_back", "hold", "release"
+]
+"""After `hold`, the bids that come during a build wait, as they did live, for `release`."""
+STEP_TYPES = get_args(StepType)
+
+
+class Step(BaseModel):
+    """A line of a trace that no gateway sends: an action, or a time that the service was away."""
+
+    model_config = ConfigDict(frozen=True)
+
+    type: StepType
+    campaign: Name
+    time: datetime | None = None
+    changes: Amendment | None = Field(None, description="For amend.")
+    user: Name | None = Field(None, description="For void.")
+    offer: Name | None = Field(None, description="For void.")
+    since: datetime | None = Field(None, description="For outage, which lasted until `time`.")
+    count: int = Field(1, ge=0, le=10**9, description="For release: how many held messages.")
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        _check_complete(self, self.type)
+        return self
+
+    def encode(self) -> bytes:
+        return self.model_dump_json(exclude_none=True, exclude_defaults=True).encode()
+
+
+TraceLine = GatewayMessage | Step
 
 
 class CampaignStatus(Reply):
@@ -90,6 +157,14 @@ class CampaignStatus(Reply):
     refill: Duration | None = if_set()
     budget_per_day: Amount | None = if_set()
     limits: Limits | None = if_set()
+    confirmed_by: str | None = if_set()
+    edition: int | None = if_set("Where it is not 1.")
+    min_payment: Amount | None = if_set()
+    min_share: float | None = if_set()
+    readings: Readings | None = if_set()
+    budget_gone: str | None = if_set("budget or budget_per_day, while it can pay for no bid.")
+    budget_left: Amount | None = if_set("What is neither paid nor reserved.")
+    left_today: Amount | None = if_set("The same, of `budget_per_day`.")
 
 
 class CellPage(Reply):

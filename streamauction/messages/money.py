@@ -3,6 +3,7 @@
 import re
 from decimal import ROUND_CEILING, Context, Decimal, InvalidOperation
 from difflib import get_close_matches
+from functools import lru_cache
 from typing import Annotated
 
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, WithJsonSchema
@@ -11,7 +12,7 @@ from streamauction.messages.limits import AMOUNT_MINOR_MAX, DECIMALS_MAX
 
 _UNSIGNED = r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 _is_decimal = re.compile(f"[+-]?{_UNSIGNED}").fullmatch
-is_plain_amount = re.compile(r"[0-9]{1,15}(\.[0-9]{1,15})?").fullmatch
+_is_plain_amount = re.compile(r"[0-9]{1,15}(\.[0-9]{1,15})?").fullmatch
 _TEXT_LENGTH_MAX = 1000
 # Finer amounts are rounded up, or `1e-999999999` would be written as a gigabyte of zeros.
 _FINEST = Decimal("1e-900")
@@ -44,9 +45,15 @@ def read_amount(value: object) -> Decimal:
     return amount
 
 
+@lru_cache(4096)
+def plain_amount(text: str) -> Decimal | None:
+    """Bids repeat, and a Decimal keeps its hash, which is slow to work out."""
+    return Decimal(text) if _is_plain_amount(text) else None
+
+
 def _validate(value: object, info: ValidationInfo) -> Decimal:
-    if type(value) is str and is_plain_amount(value):
-        return Decimal(value)
+    if type(value) is str and len(value) < 32 and (plain := plain_amount(value)) is not None:
+        return plain
     if isinstance(value, float) and info.mode == "json":
         # Pydantic's parser has already rounded it. `parsing` then reads the message again, exactly.
         raise ValueError('must be decimal text such as "3.10"')

@@ -13,15 +13,14 @@ from streamauction.errors import RefusedError
 from streamauction.messages.arrival import Arrival, Delivery, GatewayMessage, Quote
 from streamauction.messages.bulk import read_json
 from streamauction.messages.campaign import Amendment, Campaign, Limits
+from streamauction.messages.control import STEP_TYPES, Step, TraceLine
 from streamauction.messages.limits import MESSAGE_BYTES_MAX
 from streamauction.messages.names import Name
-from streamauction.messages.plain_bids import read_plain_bid
-from streamauction.messages.steps import STEP_TYPES, Step, TraceLine
 
 Model = TypeVar("Model", bound=BaseModel)
 
-_validate_arrival = Arrival.__pydantic_validator__.validate_json
-_validate_delivery = Delivery.__pydantic_validator__.validate_json
+_validate_arrival = TypeAdapter(Arrival).validator.validate_json
+_validate_delivery = TypeAdapter(Delivery).validator.validate_json
 _NAME: TypeAdapter[str] = TypeAdapter(Name)
 _PLAIN_WORDS = {
     "missing": "is missing",
@@ -61,16 +60,13 @@ def _parse_quickly(payload: bytes) -> Arrival | Delivery | None:
     """The usual messages. The slow path reads fractional numbers exactly, and words refusals."""
     if len(payload) > MESSAGE_BYTES_MAX:
         return None
-    if plain := read_plain_bid(payload):
-        return plain
     try:
         if b'"delivery"' in payload:
             delivery: Delivery = _validate_delivery(payload)
             return delivery if "type" in delivery.model_fields_set else None
-        arrival: Arrival | None = None if b'"quote"' in payload else _validate_arrival(payload)
+        return None if b'"quote"' in payload else _validate_arrival(payload)
     except ValidationError:
         return None
-    return arrival
 
 
 def parse(model: type[Model], payload: bytes, bytes_max: int = MESSAGE_BYTES_MAX) -> Model:

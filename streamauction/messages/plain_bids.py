@@ -1,21 +1,23 @@
-"""Reads the usual bid in half the time that its model takes, and leaves all others to the model."""
+"""The usual bid, for the loops that take bids in bulk. Its model takes thrice as long to read."""
 
 import re
 from datetime import datetime
 from decimal import Decimal
-from functools import lru_cache
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import msgspec
 
 from streamauction.messages.arrival import Arrival
-from streamauction.messages.limits import ARRIVAL_TASKS_MAX, NAME_CHARACTERS_MAX
-from streamauction.messages.money import is_plain_amount
+from streamauction.messages.limits import ARRIVAL_TASKS_MAX, MESSAGE_BYTES_MAX, NAME_CHARACTERS_MAX
+from streamauction.messages.money import plain_amount
 
 _Name = Annotated[str, msgspec.Meta(min_length=1, max_length=NAME_CHARACTERS_MAX)]
+_is_plain_time = re.compile(
+    r"\d{4}-\d\d-\d\dT[012]\d(?<!24):\d\d:\d\d(\.\d{1,6})?Z", re.ASCII
+).fullmatch
 
 
-class _PlainBid(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+class _Texts(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     campaign: _Name
     user: _Name
     bid: Annotated[str, msgspec.Meta(max_length=32)]
@@ -24,45 +26,38 @@ class _PlainBid(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     offer: _Name | None = None
 
 
-_decode = msgspec.json.Decoder(_PlainBid).decode
-_is_plain_time = re.compile(
-    r"\d{4}-\d\d-\d\dT[012]\d(?<!24):\d\d:\d\d(\.\d{1,6})?Z", re.A
-).fullmatch
-_NO_FIELDS = dict.fromkeys(Arrival.model_fields)
-_set = object.__setattr__
+class PlainBid(msgspec.Struct, gc=False):
+    """It has the fields that the `Arrival` of the same bytes would have."""
+
+    campaign: str
+    user: str
+    bid: Decimal
+    tasks: list[str]
+    time: datetime | None
+    offer: str | None
+    route: ClassVar[None] = None
+    currency: ClassVar[None] = None
+    gateway: ClassVar[None] = None
 
 
-@lru_cache(4096)
-def _plain_amount(text: str) -> Decimal | None:
-    return Decimal(text) if is_plain_amount(text) else None
+AnyBid = PlainBid | Arrival
+
+_decode = msgspec.json.Decoder(_Texts).decode
 
 
-def read_plain_bid(payload: bytes) -> Arrival | None:
+def read_plain_bid(payload: bytes) -> PlainBid | None:
+    """None for every other message, which is left to its model."""
+    if len(payload) > MESSAGE_BYTES_MAX:
+        return None
     try:
-        plain = _decode(payload)
-        bid = _plain_amount(plain.bid)
-        if bid is None or plain.campaign.isspace() or plain.user.isspace():
+        texts = _decode(payload)
+        campaign, user, time, offer = texts.campaign, texts.user, texts.time, texts.offer
+        if campaign.isspace() or user.isspace() or (offer and offer.isspace()):
             return None
-        fields: dict[str, object] = {
-            "campaign": plain.campaign,
-            "user": plain.user,
-            "bid": bid,
-            "tasks": plain.tasks,
-        }
-        if plain.time is not None:
-            if not _is_plain_time(plain.time):
-                return None
-            fields["time"] = datetime.fromisoformat(plain.time)
+        if time is not None and not _is_plain_time(time):
+            return None
+        moment = None if time is None else datetime.fromisoformat(time)
     except ValueError:
         return None
-    if plain.offer is not None:
-        if plain.offer.isspace():
-            return None
-        fields["offer"] = plain.offer
-    # What `model_construct` does, which is slower than validating.
-    arrival = Arrival.__new__(Arrival)
-    _set(arrival, "__dict__", _NO_FIELDS | fields)
-    _set(arrival, "__pydantic_fields_set__", set(fields))
-    _set(arrival, "__pydantic_extra__", None)
-    _set(arrival, "__pydantic_private__", None)
-    return arrival
+    bid = plain_amount(texts.bid)
+    return None if bid is None else PlainBid(campaign, user, bid, texts.tasks, moment, offer)

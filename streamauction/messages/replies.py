@@ -7,9 +7,11 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from streamauction.errors import RefusedError
 from streamauction.messages.arrival import Delivery, GatewayMessage, Quote
+from streamauction.messages.campaign import Limits, Readings
 from streamauction.messages.durations import Duration
 from streamauction.messages.money import Amount, Total
 from streamauction.messages.optional import if_set
+from streamauction.messages.plain_bids import PlainBid
 
 
 class Reply(BaseModel):
@@ -60,6 +62,10 @@ class Price(Reply):
     payment: Amount
     currency: str
     tasks: dict[str, Amount] = Field(description="The price of each of the campaign's tasks.")
+    capped_by: str | None = if_set(
+        "Under edition 2, what holds the payment down: "
+        "budget, budget_per_day, paid_per_user or paid_per_gateway."
+    )
 
 
 class ErrorReply(Reply):
@@ -85,7 +91,7 @@ class ErrorReply(Reply):
         )
 
     @classmethod
-    def answering(cls, message: GatewayMessage, code: str, cause: str) -> "ErrorReply":
+    def answering(cls, message: GatewayMessage | PlainBid, code: str, cause: str) -> "ErrorReply":
         error = cls(code=code, message=cause, campaign=message.campaign)
         if isinstance(message, Quote):
             return error.model_copy(update={"about": message.type, "request": message.request})
@@ -123,6 +129,11 @@ class Announcement(Reply):
     refill: Duration | None = if_set("Set where a task is bought again and again.")
     offers: bool | None = if_set("True where a user may bid again, under another `offer`.")
     quotes: bool | None = if_set("True where prices may be asked for.")
+    edition: int | None = if_set("Set from edition 2 on, as are the fields below.")
+    min_payment: Amount | None = if_set("A bid whose price is below this loses.")
+    confirmed_by: str | None = if_set("The only sender whose deliveries count.")
+    limits: Limits | None = if_set("The numeric limits. The lists of names stay secret.")
+    readings: Readings | None = if_set("What a phone must measure.")
 
 
 class Summary(Reply):

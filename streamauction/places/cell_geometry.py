@@ -5,7 +5,7 @@ from typing import Any
 
 import h3
 
-from streamauction.places.sphere import Place
+from streamauction.places.sphere import Place, unwrapped
 
 _DIGITS = 7  # A centimetre, as the finest cells are half a metre wide.
 
@@ -13,7 +13,7 @@ _DIGITS = 7  # A centimetre, as the finest cells are half a metre wide.
 def geometry_of(cell: str) -> dict[str, Any]:
     """Closed anticlockwise rings. A cell across the antimeridian is cut in two there."""
     corners = [(longitude, latitude) for latitude, longitude in h3.cell_to_boundary(cell)]
-    ring = _unwrapped([*corners, corners[0]])
+    ring = unwrapped([*corners, corners[0]])
     if abs(ring[-1][0] - ring[0][0]) > 180:
         # It goes round a pole, so on a flat map it is a band that reaches the edge.
         pole = 90.0 if ring[0][1] > 0 else -90.0
@@ -26,14 +26,6 @@ def geometry_of(cell: str) -> dict[str, Any]:
         _rounded(_beside(ring, cut, cut), -2 * cut),
     ]
     return {"type": "MultiPolygon", "coordinates": [[part] for part in parts]}
-
-
-def _unwrapped(ring: list[Place]) -> list[Place]:
-    """With no jump between neighbours, so longitudes may pass 180."""
-    smooth = ring[:1]
-    for longitude, latitude in ring[1:]:
-        smooth.append((longitude + 360 * round((smooth[-1][0] - longitude) / 360), latitude))
-    return smooth
 
 
 def _beside(ring: list[Place], meridian: float, side: float) -> list[Place]:

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from decimal import Decimal
+from itertools import chain
 from typing import Any
 
 from streamauction.places.sphere import Place
 
 _DEPTH_MAX = 8
+_MEMBERS = ("type", "properties", "geometry", "coordinates", "geometries")
 _SHAPES = ("point", "linestring", "polygon", "geometrycollection")
 
 
@@ -18,6 +20,12 @@ class Feature:
     lines: list[list[Place]] = field(default_factory=list)
     polygons: list[list[list[Place]]] = field(default_factory=list)
     """Each is its outline, then its holes."""
+    other_members: dict[str, Any] = field(default_factory=dict)
+    """What stands in the feature or its geometry that GeoJSON does not define."""
+
+    def swap_axes(self) -> None:
+        for places in (self.points, *self.lines, *chain.from_iterable(self.polygons)):
+            places[:] = [(second, first) for first, second in places]
 
 
 def is_geojson(item: Any) -> bool:
@@ -37,11 +45,13 @@ def features_of(document: Any) -> Iterator[Feature]:
             if _type_of(item) == "feature":
                 properties = item.get("properties")
                 feature = Feature(properties if isinstance(properties, dict) else {})
+                feature.other_members = _other_members(item)
                 item = item.get("geometry")
             else:
                 feature = Feature({})
             if item is not None:
                 _add(item, feature, 0)
+                feature.other_members |= _other_members(item)
         except ValueError as error:
             raise ValueError(f"feature {number}: {error}") from None
         yield feature
@@ -64,6 +74,10 @@ def _add(geometry: Any, feature: Feature, depth: int) -> None:
             feature.lines.append(_places(part))
         else:
             feature.polygons.append([_places(ring) for ring in _list(part)])
+
+
+def _other_members(item: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in item.items() if key not in _MEMBERS}
 
 
 def _type_of(item: Any) -> str:

@@ -11,10 +11,9 @@ from streamauction.messages.arrival import Arrival, Delivery
 from streamauction.messages.campaign import Campaign
 from streamauction.messages.moments import from_ms, to_ms
 from streamauction.messages.money import format_minor
-from streamauction.places.costs import synthetic_cost
 from streamauction.replay.city_map import CELL_STEP_KM
 from streamauction.replay.generate import DECIMALS, draw_city, draw_routes
-from streamauction.replay.trips import Terms, Trip
+from streamauction.replay.trips import ChosenTerms, Trip, synthetic_cost
 
 _FIRST_MONDAY = datetime(2027, 1, 4, tzinfo=UTC)
 _HOUR_MS = 3_600_000
@@ -23,11 +22,11 @@ _SPEED_KM_H = 18
 # How busy each hour is, from midnight on.
 _WEEKDAY = (2, 1, 1, 1, 2, 6, 16, 40, 48, 26, 18, 19, 23, 22, 21, 27, 38, 48, 36, 22, 14, 10, 7, 4)
 _WEEKEND = (5, 4, 2, 1, 1, 2, 3, 6, 10, 16, 21, 24, 25, 24, 23, 23, 22, 21, 19, 16, 12, 10, 9, 7)
-_STANDING = Terms("city", refill="6h", deliver_within="2h")
+_STANDING = ChosenTerms("city", refill="6h", deliver_within="2h")
 
 
 def city_days(
-    terms: Terms = _STANDING,
+    terms: ChosenTerms = _STANDING,
     *,
     seed: int = 0,
     days: int = 3,

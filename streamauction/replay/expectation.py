@@ -9,8 +9,7 @@ from typing import Any
 from pydantic_core import from_json, to_json
 
 from streamauction.errors import RefusedError, StreamAuctionError
-from streamauction.files.lines import split_lines
-from streamauction.files.source import read_chunks
+from streamauction.files.source import read_chunks, split_lines
 from streamauction.messages.limits import MESSAGE_BYTES_MAX
 from streamauction.messages.money import read_amount
 from streamauction.messages.parsing import read_object

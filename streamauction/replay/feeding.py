@@ -14,8 +14,8 @@ from streamauction.client.sender import WINDOW, RetryingSender
 from streamauction.client.unanswered import Request
 from streamauction.errors import RefusedError, StreamAuctionError
 from streamauction.messages.arrival import Arrival, Delivery
+from streamauction.messages.control import TraceLine
 from streamauction.messages.moments import to_ms
-from streamauction.messages.steps import TraceLine
 from streamauction.offload import in_background
 
 Line = tuple[int, TraceLine | RefusedError]

@@ -19,8 +19,8 @@ from streamauction.messages.campaign import Campaign
 from streamauction.messages.limits import ARRIVAL_TASKS_MAX, CAMPAIGN_TASKS_MAX
 from streamauction.messages.money import format_minor, read_amount, to_minor
 from streamauction.messages.parsing import validate
-from streamauction.places.costs import synthetic_cost
 from streamauction.replay.city_map import CELL_STEP_KM, CityMap
+from streamauction.replay.trips import synthetic_cost
 
 AmountRange = tuple[Decimal | int | str, Decimal | int | str]
 Draw = Callable[[], float]

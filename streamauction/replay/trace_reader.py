@@ -1,17 +1,20 @@
 """A trace of arrivals, streamed from JSON Lines, a JSON array or CSV."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 from streamauction.errors import RefusedError
 from streamauction.files.json_items import json_items
-from streamauction.files.lines import split_lines
-from streamauction.files.source import peek, read_chunks
+from streamauction.files.source import peek, read_chunks, split_lines
+from streamauction.messages.control import TraceLine
 from streamauction.messages.limits import MESSAGE_BYTES_MAX
 from streamauction.messages.parsing import parse_trace_line, read_object, validate_trace_line
-from streamauction.messages.steps import TraceLine
+from streamauction.messages.plain_bids import PlainBid, read_plain_bid
 from streamauction.replay.trace_table import line_too_large, table_arrivals
+
+_Parsed = TypeVar("_Parsed")
 
 _HEAD_BYTES_MAX = 2 * MESSAGE_BYTES_MAX
 _HEAD_LINES = 50
@@ -32,13 +35,25 @@ def read_trace(
 
     The path `-` is standard input. `campaign` stands in where an arrival names none.
     """
+    return _read(path, campaign, parse_trace_line)
+
+
+def read_trace_quickly(
+    path: Path, campaign: str
+) -> Iterator[tuple[int, PlainBid | TraceLine | RefusedError]]:
+    return _read(path, campaign, lambda line: read_plain_bid(line) or parse_trace_line(line))
+
+
+def _read(
+    path: Path, campaign: str | None, parse: Callable[[bytes], _Parsed]
+) -> Iterator[tuple[int, _Parsed | TraceLine | RefusedError]]:
     head, chunks = peek(read_chunks(path), _shows_the_format)
     remarks = _leading_remarks(head)
     start = head[remarks.end() :] if remarks else head
     if _starts_spread_json(start) or _is_an_array_with_a_bad_start(start):
-        return _parsed(json_items(chunks, path, MESSAGE_BYTES_MAX), campaign)
+        return _parsed(json_items(chunks, path, MESSAGE_BYTES_MAX), campaign, parse)
     if _has_an_object_line(head) or _cannot_start_a_table(head):
-        return _parsed(enumerate(split_lines(chunks, MESSAGE_BYTES_MAX), 1), campaign)
+        return _parsed(enumerate(split_lines(chunks, MESSAGE_BYTES_MAX), 1), campaign, parse)
     return table_arrivals(chunks, path, campaign)
 
 
@@ -64,12 +79,12 @@ def _cannot_start_a_table(head: bytes) -> bool:
 
 
 def _parsed(
-    payloads: Iterable[tuple[int, bytes]], campaign: str | None
-) -> Iterator[tuple[int, TraceLine | RefusedError]]:
-    arrival: TraceLine | RefusedError
+    payloads: Iterable[tuple[int, bytes]], campaign: str | None, parse: Callable[[bytes], _Parsed]
+) -> Iterator[tuple[int, _Parsed | TraceLine | RefusedError]]:
+    arrival: _Parsed | TraceLine | RefusedError
     for line, payload in payloads:
         try:
-            arrival = parse_trace_line(payload)
+            arrival = parse(payload)
         except RefusedError as refusal:
             if len(payload) > MESSAGE_BYTES_MAX:
                 arrival = line_too_large()

@@ -10,11 +10,11 @@ from streamauction.errors import RefusedError
 from streamauction.files.dates import Dates
 from streamauction.files.numerals import AmbiguousError, Amounts
 from streamauction.files.sheet import Row, Sheet, decoded_text, has_no_value, is_rounded_id
-from streamauction.files.source import Chunks, FileError, quoted
+from streamauction.files.source import Chunks, FileError, OtherKindError, quoted
 from streamauction.files.table import Table, find_table
+from streamauction.messages.control import STEP_TYPES, TraceLine
 from streamauction.messages.limits import MESSAGE_BYTES_MAX
 from streamauction.messages.parsing import readable_name, validate_trace_line
-from streamauction.messages.steps import STEP_TYPES, TraceLine
 from streamauction.places.spellings import read_route
 
 _TITLES = {
@@ -48,7 +48,7 @@ def table_arrivals(
 ) -> Iterator[tuple[int, TraceLine | RefusedError]]:
     table = find_table(Sheet(chunks, MESSAGE_BYTES_MAX), path, _TITLES, _names_an_arrival)
     if table is None:
-        raise FileError(
+        raise OtherKindError(
             path, "is not a trace: it holds no JSON objects and no columns user, bid and tasks"
         )
     if campaign is None and "campaign" not in table.columns:

@@ -1,9 +1,13 @@
 """Trips as a campaign and its trace, whether they were recorded or made up."""
 
 import heapq
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
+from math import exp
+from pathlib import Path
+from statistics import NormalDist
 from typing import Any
 
 from streamauction.errors import StreamAuctionError
@@ -15,6 +19,10 @@ from streamauction.messages.parsing import validate
 # With fewer trips, observing a third of them could leave nobody worth buying.
 _TRIPS_TO_OBSERVE_MIN = 6
 _MINUTE_MS = 60_000
+CAMPAIGN_FILE = "campaign.json"
+TRACE_FILE = "arrivals.jsonl"
+_SPREAD = 0.5
+_normal = NormalDist(0, _SPREAD).inv_cdf
 
 
 @dataclass(frozen=True)
@@ -33,7 +41,7 @@ class Trip:
 
 
 @dataclass(frozen=True)
-class Terms:
+class ChosenTerms:
     """What the operator chose, under the names of the campaign's keys."""
 
     name: str
@@ -43,6 +51,7 @@ class Terms:
     budget_per_day: Decimal | str | None = None
     refill: str | None = None
     deliver_within: str | None = None
+    edition: int | None = None
 
     @property
     def users_return(self) -> bool:
@@ -89,3 +98,25 @@ def _line(
     time = None if time_ms is None else format_ms(time_ms).replace(".000Z", "Z")
     fields = {**head, "gateway": gateway, "time": time, "tasks": cells}
     return {key: value for key, value in fields.items() if value is not None}
+
+
+def write_market(folder: Path, campaign: Campaign, arrivals: Iterable[bytes]) -> None:
+    """Earlier files stay until both new ones are whole."""
+    terms = campaign.model_dump_json(indent=2, exclude_defaults=True).encode()
+    contents = {folder / TRACE_FILE: arrivals, folder / CAMPAIGN_FILE: [terms]}
+    drafts = {path: path.with_name(f".{path.name}.{os.getpid()}") for path in contents}
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        for path, lines in contents.items():
+            with drafts[path].open("wb") as draft:
+                draft.writelines(line + b"\n" for line in lines)
+        for path in contents:
+            drafts[path].replace(path)
+    finally:
+        for path in contents:
+            drafts[path].unlink(missing_ok=True)
+
+
+def synthetic_cost(length_km: float, cost_per_km: float, draw: float) -> float:
+    """Log-normal, with the distance's cost as its median. `draw` is uniform from 0 to 1."""
+    return length_km * cost_per_km * exp(_normal(min(max(draw, 1e-9), 1 - 1e-9)))

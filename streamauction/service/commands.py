@@ -4,27 +4,28 @@ import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar, assert_never
+from typing import TypeVar
 
 import structlog
+from msgspec.structs import replace
 
-from streamauction.auction import changes
-from streamauction.auction.bids import BidKey
+from streamauction.auction.amendments import check_not_past
 from streamauction.auction.events import Voided
+from streamauction.auction.inputs import Open, Tick
 from streamauction.auction.machine import Machine
 from streamauction.auction.state import CampaignState
 from streamauction.brokers.interface import Inbound, Outbound
 from streamauction.errors import RefusedError
 from streamauction.messages.campaign import Campaign
 from streamauction.messages.cautions import cautions_about
-from streamauction.messages.control import Command, Result
+from streamauction.messages.control import Action, Close, Command, Result, Void, action_of
 from streamauction.messages.limits import CONTROL_BYTES_MAX
-from streamauction.messages.moments import format_ms
 from streamauction.messages.parsing import read_object, readable_name, validate
 from streamauction.messages.replies import ErrorReply
 from streamauction.messages.streams import Stream
+from streamauction.monitoring.page_views import cell_page, with_money
 from streamauction.offload import in_background
-from streamauction.service.cell_pages import cell_page
+from streamauction.service.repeats import Repeats, record_of
 from streamauction.service.shard_state import ShardState
 
 _SMALL_BYTES = 10_000
@@ -62,6 +63,7 @@ class Commands:
     def __init__(self, state: ShardState, wake: Callable[[], None]) -> None:
         self._state = state
         self._wake = wake
+        self._repeats = Repeats(state)
         self._threads = asyncio.Semaphore(_THREADS_MAX)
         self._reading: dict[_Identity, asyncio.Task[_Request]] = {}
         self._answering: dict[_Identity, asyncio.Task[Outbound]] = {}
@@ -95,18 +97,17 @@ class Commands:
 
     async def _open(self, given: Campaign, prepared: CampaignState, now_ms: int) -> _Terms | None:
         """Opening again does nothing. Returns the present terms if these may differ from them."""
-        outline = prepared.outline
-        machine = self._state.machines.get(outline.campaign)
+        settings = prepared.settings
+        machine = self._state.machines.get(settings.campaign)
         if machine is None:
-            if outline.closes_ms is not None and outline.closes_ms <= now_ms:
-                cause = f"closes_at: {format_ms(outline.closes_ms)} has passed"
-                raise RefusedError("malformed", cause, outline.campaign)
+            check_not_past(settings.closes_ms, now_ms)
             machine = self._state.add(prepared)
-            machine.open(now_ms)
-            machine.tick(now_ms)
+            machine.handle(Open(), now_ms)
+            machine.handle(Tick(), now_ms)
+            self._repeats.note_opening(machine.name)
             for caution in cautions_about(given, now_ms):
                 log.warning(caution, campaign=machine.name)
-        elif outline.terms_fingerprint != machine.state.outline.terms_fingerprint:
+        elif settings.terms_fingerprint != machine.state.settings.terms_fingerprint:
             return await self._terms_of(machine)
         return None
 
@@ -138,6 +139,7 @@ class Commands:
         if target is not None and not state.shard.owns(target):
             state.batch.forwards.append((target, request.inbound))
             return
+        now_ms = state.time_for(target or "", now_ms)
         machines: list[Machine] = []
         error, terms, cells = None, None, None
         try:
@@ -152,15 +154,23 @@ class Commands:
                 machine, view = state.machine_of(target), state.views.get(target)
                 cells = cell_page(machine.state, view, command.start or 0, now_ms)
                 machines = [machine]
-            else:
-                terms = await self._act(command, state.machine_of(target), now_ms)
+            elif action := action_of(command):
+                await self._act_once(action, target, request, now_ms)
                 machines = [state.machine_of(target)]
+            else:
+                machine = state.machine_of(target)
+                if command.action == "terms":
+                    terms = await self._terms_of(machine)
+                machines = [machine]
         except RefusedError as refusal:
             refusal.campaign = refusal.campaign or target
             error = ErrorReply.of(refusal)
         result = Result(
             request=request.name,
-            campaigns=[machine.state.status() for machine in machines],
+            campaigns=[
+                with_money(m.state.status(), m.state, state.views.get(m.name), now_ms)
+                for m in machines
+            ],
             error=error,
             partition=state.shard.partition,
             partitions=state.shard.partitions,
@@ -172,39 +182,46 @@ class Commands:
             whole = _with_terms(result, terms(), request.prepared) if terms else result
             return Outbound(Stream.RESULTS, sender, target, whole.encode())
 
-        if terms and machines[0].state.outline.task_count > _FEW_TASKS:
+        if terms and machines[0].state.settings.task_count > _FEW_TASKS:
             self._answering[sender, request.inbound.payload] = self._start(answer)
         else:
             state.batch.answers.append(answer())
 
-    async def _act(self, command: Command, machine: Machine, now_ms: int) -> _Terms | None:
-        match command.action:
-            case "close":
-                machine.close(now_ms)
-            case "amend" if command.changes:
-                changes.amend(machine, command.changes, now_ms)
-            case "pause":
-                changes.pause(machine, now_ms)
-            case "resume":
-                changes.resume(machine, now_ms)
-            case "void" if command.user:
-                await self._void(machine, command.user, command.offer, now_ms)
-            case "terms":
-                return await self._terms_of(machine)
-            case "show" | "list" | "cells" | "open" | "amend" | "void":
-                pass
-            case _:
-                assert_never(command.action)
-        return None
-
-    async def _void(self, machine: Machine, user: str, offer: str | None, now_ms: int) -> None:
-        key = BidKey(machine.name, user, offer if machine.state.outline.users_return else None)
-        if changes.void(machine, key, now_ms):
+    async def _act_once(
+        self, action: Action, campaign: str, request: _Request, now_ms: int
+    ) -> None:
+        """One that has come before gets the same error, or else the present status."""
+        inbound, repeats = request.inbound, self._repeats
+        record = record_of(inbound, request.name, now_ms)
+        if first := repeats.first_of(campaign, record, now_ms, is_reread=inbound.is_reread):
+            log.info("a repeated command is passed over", campaign=campaign, request=request.name)
+            if first.refusal:
+                raise RefusedError(*first.refusal)
             return
+        try:
+            await self._act(action, self._state.machine_of(campaign), now_ms)
+        except RefusedError as refusal:
+            repeats.note(campaign, replace(record, refusal=(refusal.code, refusal.message)))
+            raise
+        # These two are final anyway, and thousands of voids would push out what must be kept.
+        if not isinstance(action, Void | Close):
+            repeats.note(campaign, record)
+
+    async def _act(self, action: Action, machine: Machine, now_ms: int) -> None:
+        try:
+            machine.handle(action, now_ms)
+        except RefusedError as refusal:
+            if not (isinstance(action, Void) and refusal.code == "unknown_bid"):
+                raise
+            await self._check_voided(machine, action.user, action.offer)
+
+    async def _check_voided(self, machine: Machine, user: str, offer: str | None) -> None:
+        """The bid has no open award. Only the journal can tell a repeat from a slip."""
+        key, live = machine.state.settings.key_of(user, offer), machine.state.live
         await self._state.recall([key])
         latest = self._state.latest_of(key)
         if latest is None:
-            offers = [bid.offer for bid in changes.open_awards_of(machine, user) if bid.offer]
+            offers = [k.offer for k in live.awards if k.user == user and k.offer] if live else []
             hint = f"; name the offer, such as {', '.join(offers[:5])}" if offers else ""
             raise RefusedError("unknown_bid", f"no such bid has been made{hint}", None, user, offer)
         if not isinstance(latest, Voided):
@@ -212,11 +229,11 @@ class Commands:
             raise RefusedError("not_allowed", cause, None, user, offer)
 
     async def _terms_of(self, machine: Machine) -> _Terms:
-        outline = machine.state.outline
-        opening = machine.state.bidding or await self._state.shard.opening_of(machine.name)
+        settings = machine.state.settings
+        opening = machine.state.live or await self._state.shard.opening_of(machine.name)
         if opening is None:
             raise RefusedError("busy", "the campaign has only just opened; ask again in a moment")
-        return partial(outline.full_terms, opening.terms)
+        return partial(settings.full_terms, opening.terms, opening.task_changes)
 
 
 def _with_terms(result: Result, terms: Campaign, reopening: CampaignState | None) -> Result:
@@ -230,10 +247,11 @@ def _with_terms(result: Result, terms: Campaign, reopening: CampaignState | None
 
 
 def _check_same(amended: Campaign, reopening: CampaignState) -> None:
-    if reopening.outline.terms_fingerprint != amended.fingerprint():
+    if reopening.settings.terms_fingerprint != amended.fingerprint():
         raise RefusedError(
             "terms_differ",
-            f"the campaign {amended.campaign!r} was opened with other terms; amend it, "
-            "or give the new terms a new name",
+            f"the campaign {amended.campaign!r} was opened with other terms; change it with "
+            "`campaign apply` (start `serve` without its file for that), or give the new terms a "
+            "new name",
             amended.campaign,
         )

@@ -26,6 +26,8 @@ class _Heading(msgspec.Struct):
     """All other fields are skipped, at about a gigabyte a second."""
 
     campaign: Any = None
+    type: Any = None
+    request: Any = None
     action: Any = None
     terms: _Terms | None = None
 
@@ -44,15 +46,28 @@ _decode_route = msgspec.json.Decoder(_Route, strict=False).decode
 
 
 def are_plain(payloads: list[bytes]) -> bool:
-    """Whether they are surely cheap: short, and with no route, however that key is spelled."""
+    """Whether they are surely cheap: short, and no route or quote, however it is spelled."""
     if max(map(len, payloads), default=0) > _PLAIN_BYTES_MAX:
         return False
     joined = b"".join(payloads)
-    return not (b"route" in joined or (b"\\" in joined and _escapes_a_letter(joined)))
+    is_escaped = b"\\" in joined and _escapes_a_letter(joined)
+    return not (b"route" in joined or b"quote" in joined or is_escaped)
 
 
-def campaign_in(payload: bytes) -> str | None:
-    return readable_name(_heading_of(payload).campaign)
+def may_be_delivery(payload: bytes) -> bool:
+    return b"delivery" in payload or bool(_escapes_a_letter(payload))
+
+
+def campaign_in(payload: bytes) -> tuple[str | None, bool]:
+    """A gateway's message's campaign, and whether it only asks for a quote."""
+    heading = _heading_of(payload)
+    return readable_name(heading.campaign), heading.type == "quote"
+
+
+def names_in_quote(payload: bytes) -> tuple[str | None, str | None]:
+    """Its campaign and its request."""
+    heading = _heading_of(payload)
+    return readable_name(heading.campaign), readable_name(heading.request)
 
 
 def target_in(command: bytes) -> tuple[str | None, bool]:
@@ -83,6 +98,7 @@ def _heading_of(payload: bytes) -> _Heading:
         pass
     try:
         # The service's own parser takes a little more, such as NaN in a field that it ignores.
-        return _Heading(read_object(payload).get("campaign"))
+        fields = read_object(payload)
     except RefusedError:
         return _Heading()
+    return _Heading(*map(fields.get, ("campaign", "type", "request")))

@@ -1,8 +1,8 @@
 """The whole service: a broker, the auctioneer, and the HTTP port."""
 
 import asyncio
-import time
 from collections.abc import Callable, Sequence
+from datetime import date
 from pathlib import Path
 
 import structlog
@@ -11,6 +11,7 @@ from streamauction.brokers.interface import Broker
 from streamauction.concurrency import first_to_end
 from streamauction.messages.campaign import Campaign
 from streamauction.monitoring.monitor import Monitor
+from streamauction.service.clock import Clock
 from streamauction.service.loop import Auctioneer
 
 _PROGRESS_EVERY_S = 5.0
@@ -21,26 +22,33 @@ log = structlog.get_logger()
 
 class Service:
     def __init__(
-        self, broker: Broker, data: Path, campaigns: Sequence[Campaign], retention_s: float
+        self,
+        broker: Broker,
+        data: Path,
+        campaigns: Sequence[Campaign],
+        retention_s: float,
+        confirmed_date: date | None = None,
     ) -> None:
         self.monitor = Monitor()
-        self.now_ms = _now_ms
-        self._broker = broker
-        self._data = data
-        self._auctioneer = Auctioneer(campaigns, int(retention_s * 1000), _now_ms, self.monitor)
+        self.clock = Clock(confirmed_date=confirmed_date)
+        self.now_ms = broker.now_ms = self.clock.now_ms
+        self.started_ms = self.now_ms()
+        self.broker = broker
+        self.data = data
+        self._auctioneer = Auctioneer(campaigns, int(retention_s * 1000), self.clock, self.monitor)
 
     @property
     def ready(self) -> bool:
-        return self._broker.ready and not self.monitor.restores
+        return self.broker.ready and not self.monitor.restores
 
     async def run(self, on_ready: Callable[[], object]) -> None:
         """Serve until cancelled."""
-        serving = self._broker.serve(self._auctioneer.run_shard, self._data)
-        await first_to_end(serving, self._report(on_ready), self._keep_histories())
+        serving = self.broker.serve(self._auctioneer.run_shard, self.data)
+        await first_to_end(serving, self._report(on_ready), self._pass_time())
 
-    async def _keep_histories(self) -> None:
+    async def _pass_time(self) -> None:
         while True:
-            self.monitor.extend_histories(_now_ms())
+            self.monitor.pass_time(self.now_ms())
             await asyncio.sleep(_SAMPLE_EVERY_S)
 
     async def _report(self, on_ready: Callable[[], object]) -> None:
@@ -51,7 +59,3 @@ class Service:
         while True:
             await asyncio.sleep(_PROGRESS_EVERY_S)
             self.monitor.report_progress()
-
-
-def _now_ms() -> int:
-    return time.time_ns() // 1_000_000

@@ -3,38 +3,43 @@
 import asyncio
 from collections.abc import Sequence
 from functools import partial
+from typing import assert_never
+
+import structlog
 
 from streamauction.auction.bids import BidKey
 from streamauction.auction.events import (
-    Amended,
     Awarded,
     BidEvent,
     Closed,
     Closing,
     Decided,
     DecisionEvent,
+    DeliveredLate,
     Event,
     Held,
-    Opened,
-    Paused,
-    Resumed,
+    PublicChange,
+    QuietEvent,
 )
 from streamauction.auction.machine import Machine
 from streamauction.auction.phases import Phase
 from streamauction.auction.state import CampaignState
 from streamauction.brokers.interface import Batch, Outbound, Shard
 from streamauction.errors import RefusedError
+from streamauction.journal.store import DamagedSnapshotError
 from streamauction.messages.replies import Receipt
 from streamauction.messages.streams import Stream
-from streamauction.monitoring.page_views import LATEST_DECISIONS, PageViews
+from streamauction.monitoring.page_views import LATEST_DECISIONS, PageView, PageViews
 from streamauction.offload import in_background
 from streamauction.service.announcements import announcement_of
-from streamauction.service.deadlines import Deadlines
 from streamauction.service.snapshots import SnapshotSchedule, snapshots_of
 
 _WAITERS_PER_BID_MAX = 8
 _MANY_TASKS = 4000
+_PLOTS_MAX = 50
 _EVENTS_AT_ONCE = 2000
+
+log = structlog.get_logger()
 
 
 class ShardState:
@@ -42,8 +47,11 @@ class ShardState:
         self.shard = shard
         self.machines: dict[str, Machine] = {}
         self.batch = Batch()
-        self.deadlines = Deadlines()
         self.views = PageViews()
+        self.found_at_ms: dict[str, int] = {}
+        """The time of each open campaign as it was restored."""
+        self.time_stands_ms: dict[str, int] = {}
+        """For this batch, just before an award would lapse whose delivery may be unread."""
         self._snapshots = SnapshotSchedule()
         self._recalled: dict[BidKey, BidEvent] = {}
         self._uncommitted: dict[BidKey, BidEvent] = {}
@@ -54,27 +62,39 @@ class ShardState:
     async def restore(self, campaign: str, now_ms: int) -> None:
         """It yields often, as keep-alives must go on however large the campaign is."""
         journal = self.shard.journal
-        origin, events = journal.recovery(campaign)
+        try:
+            origin, events = journal.recovery(campaign)
+        except DamagedSnapshotError:
+            log.warning("a snapshot is damaged; starting from the events", campaign=campaign)
+            self.batch.snapshots[campaign] = None
+            if journal.last_event(campaign) is None:
+                return  # The damage is in its name.
+            origin, events = journal.recovery(campaign, from_start=True)
         restore = partial(CampaignState.restore, origin)
-        is_large = not isinstance(origin, Closed) and origin.outline.task_count > _MANY_TASKS
+        is_large = not isinstance(origin, Closed) and origin.settings.task_count > _MANY_TASKS
         state = await in_background(restore) if is_large else restore()
+        # A snapshot has the plots until its own time, and the events tell the rest.
+        plots = PageView(state.live) if state.live and len(self.views) < _PLOTS_MAX else None
         for count, event in enumerate(events):
+            if plots:
+                plots.fill_history(state, event.time_ms, now_ms)
             state.replay(event)
             if not count % _EVENTS_AT_ONCE:
                 await asyncio.sleep(0)
-        machine = self.add(state)
-        if state.bidding:
+        self.add(state)
+        if state.live:
+            if plots:
+                plots.fill_history(state, now_ms, now_ms)
+            self.found_at_ms[campaign] = state.now_ms
             self._snapshots.follow(state, origin.number)
             # Else an idle campaign of format 1, which has none, would be replayed at every start.
             self.batch.snapshots |= self._snapshots.take_due([state])
             self.views.note(journal.latest_decisions(campaign, LATEST_DECISIONS))
-        machine.interrupt(now_ms)
-        self.deadlines.watch(machine)
 
     def add(self, state: CampaignState) -> Machine:
-        machine = self.machines[state.outline.campaign] = Machine(state, self._add_to_batch)
-        if state.bidding:
-            self.views.follow(machine.name, state.bidding)
+        machine = self.machines[state.settings.campaign] = Machine(state, self._add_to_batch)
+        if state.live:
+            self.views[machine.name] = PageView(state.live)
         return machine
 
     def machine_of(self, campaign: str) -> Machine:
@@ -82,6 +102,9 @@ class ShardState:
         if machine is None:
             raise RefusedError("unknown_campaign", "no campaign has this name", campaign)
         return machine
+
+    def time_for(self, campaign: str, now_ms: int) -> int:
+        return min(now_ms, self.time_stands_ms.get(campaign, now_ms))
 
     async def recall(self, keys: Sequence[BidKey]) -> None:
         """Find out, all at once, which of these bids came in an earlier batch."""
@@ -119,8 +142,6 @@ class ShardState:
             known = self.machines.keys() & due
             batch.snapshots |= snapshots_of([self.machines[name].state for name in known])
         self._to_announce.clear()
-        for machine in changed:
-            self.deadlines.watch(machine)
         return changed
 
     def committed(self) -> None:
@@ -153,11 +174,13 @@ class ShardState:
             batch.owed.append(Outbound(Stream.SUMMARIES, "", event.campaign, event.body.encode()))
             batch.snapshots[event.campaign] = None
             self._to_announce[event.campaign] = None
-        elif isinstance(event, Opened | Amended | Paused | Resumed) or (
-            isinstance(event, Closing)
-            and self.machines[event.campaign].state.outline.deliver_within_ms
-        ):
+        elif isinstance(event, PublicChange):
             self._to_announce[event.campaign] = None
+        elif isinstance(event, Closing):
+            if self.machines[event.campaign].state.settings.deliver_within_ms:
+                self._to_announce[event.campaign] = None
+        elif not isinstance(event, QuietEvent | DeliveredLate):
+            assert_never(event)
 
     def _answer_waiters(self, key: BidKey, event: BidEvent) -> None:
         waiters = self._waiters.pop(key)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import structlog
 
+from streamauction.auction.inputs import Adopt, Release
 from streamauction.auction.machine import Machine
-from streamauction.auction.phases import Phase
 from streamauction.mechanisms.rule import Built
 from streamauction.offload import in_background
 
@@ -33,9 +33,7 @@ class SlowSteps:
             self._held_meanwhile[machine] += newly_held
         elif step := machine.slow_step():
             self._running[machine] = asyncio.ensure_future(self._run(machine, step))
-        elif (
-            (bidding := machine.state.bidding) and bidding.held and bidding.phase is Phase.DECIDING
-        ):
+        elif machine.can_release:
             self._settling[machine] = None
             self._wake()
 
@@ -44,7 +42,7 @@ class SlowSteps:
         for machine, built in self._finished:
             del self._running[machine]
             del self._held_meanwhile[machine]
-            machine.adopt(built)
+            machine.handle(Adopt(built), now_ms)
             self._settling[machine] = None
         self._finished.clear()
         for machine in list(self._settling):
@@ -52,7 +50,8 @@ class SlowSteps:
                 break
             before = machine.state.undecided
             del self._settling[machine]
-            if machine.release_held(count_max, now_ms):
+            machine.handle(Release(count_max), now_ms)
+            if machine.can_release:
                 self._settling[machine] = None  # At the back, so that each gets its turn.
             count_max -= before - machine.state.undecided
         if self._settling:

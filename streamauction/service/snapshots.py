@@ -22,16 +22,16 @@ class SnapshotSchedule:
         """By open campaign, the number of the event that calls for the next one."""
 
     def follow(self, state: CampaignState, stored_number: int, size: int = 0) -> int:
-        size = size or (len(state.bidding.terms) if state.bidding else 0)
+        size = size or (len(state.live.terms) if state.live else 0)
         due_at = stored_number + max(EVENTS_BETWEEN_MIN, size // _BYTES_PER_EVENT)
-        self._due_at[state.outline.campaign] = due_at
+        self._due_at[state.settings.campaign] = due_at
         return due_at
 
     def take_due(self, changed: Iterable[CampaignState]) -> dict[str, bytes]:
         snapshots: dict[str, bytes] = {}
         for state in changed:
-            name = state.outline.campaign
-            if state.bidding is None:
+            name = state.settings.campaign
+            if state.live is None:
                 self._due_at.pop(name, None)
             elif state.number >= (self._due_at.get(name) or self.follow(state, 0)):
                 snapshots |= snapshots_of([state])

@@ -6,7 +6,7 @@ from itertools import pairwise
 from statistics import median_low
 
 from streamauction.messages.moments import format_ms
-from streamauction.places.sphere import Place, distance_km, is_on_the_globe
+from streamauction.places.sphere import distance_km, is_on_the_globe
 from streamauction.tracks.report import FileReport
 from streamauction.tracks.track import Fix
 
@@ -67,7 +67,7 @@ def without_wrong_times(fixes: list[Fix], report: FileReport) -> list[Fix]:
     return [fix._replace(time_ms=None) if fix in wrong else fix for fix in fixes]
 
 
-def stretches_of(fixes: list[Fix], report: FileReport) -> list[list[Place]]:
+def stretches_of(fixes: list[Fix], report: FileReport) -> list[list[Fix]]:
     # A receiver with no position reports 0, 0.
     placed = [fix for fix in fixes if is_on_the_globe(fix.place) and any(fix.place)]
     judge = _Judge(placed)
@@ -79,7 +79,7 @@ def stretches_of(fixes: list[Fix], report: FileReport) -> list[list[Place]]:
         lasted = timedelta(seconds=(elapsed_ms(one, other) or 0) // 1000)
         size = f"{distance_km(one.place, other.place):,.1f} km" + f" in {lasted}" * bool(lasted)
         report.note("gaps, not filled in", other.line, size)
-    return [[fix.place for fix in run] for run in runs]
+    return runs
 
 
 class _Judge:

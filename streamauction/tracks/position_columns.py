@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import median_low
 
+from streamauction.files.numerals import AmbiguousError
 from streamauction.files.sheet import Row, has_no_value
 from streamauction.files.source import FileError, OtherKindError, quoted
 from streamauction.places.spellings import Parts, read_degrees, spelling_of
@@ -31,10 +32,10 @@ def find_positions(columns: Columns, hints: Hints) -> Positions | None:
         lat, lon = columns.one_given("--lat", hints.lat), columns.one_given("--lon", hints.lon)
         return _in_pairs(columns, [lat], [lon]) if lat and lon else None
     if hints.geometry and (column := columns.one_given("--geometry", hints.geometry)):
-        if found := _in_one_cell(column, hints, is_named=True):
+        if found := _in_one_cell(columns, column, hints):
             return found
         raise FileError(columns.path, f"--geometry: {column} holds no points that can be read")
-    tried = {c: _in_one_cell(c, hints, titles.GEOMETRY.names(c.title)) for c in columns.free}
+    tried = {c: _in_one_cell(columns, c, hints) for c in columns.free}
     cells = [column for column, found in tried.items() if found]
     # A line says more than the start and end that often stand beside it.
     lines = [column for column, found in tried.items() if found and found.row_is_a_track]
@@ -122,8 +123,14 @@ def _in_pairs(columns: Columns, lats: list[Column], lons: list[Column]) -> Posit
     )
 
 
-def _in_one_cell(column: Column, hints: Hints, is_named: bool) -> Positions | None:
-    if not (spelling := spelling_of(column.spread(), column.title, is_named, hints.lat_first)):
+def _in_one_cell(columns: Columns, column: Column, hints: Hints) -> Positions | None:
+    cells, title = column.spread(), column.title
+    is_named = column not in columns.free or titles.GEOMETRY.names(title)
+    try:
+        spelling = spelling_of(cells, title, is_named, hints.lat_first, hints.precision)
+    except AmbiguousError as error:
+        raise FileError(columns.path, f"{column}: {error}") from None
+    if spelling is None:
         return None
     return Positions(
         lambda row: [] if has_no_value(cell := row.cell(column.place)) else spelling.read(cell),

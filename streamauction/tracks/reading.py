@@ -12,14 +12,14 @@ from streamauction.files.formats import unread_format
 from streamauction.files.source import FileError, OtherKindError, quoted, read_whole
 from streamauction.messages.limits import ARRIVAL_TASKS_MAX
 from streamauction.places.cells import route_cells
-from streamauction.places.sphere import Place, distance_km, is_on_the_globe
+from streamauction.places.sphere import Place, distance_km, is_on_the_globe, spelt
 from streamauction.tracks import cleaning, titles
 from streamauction.tracks.csv_tracks import csv_tracks
 from streamauction.tracks.gpx_tracks import gpx_tracks
 from streamauction.tracks.json_tracks import json_tracks
 from streamauction.tracks.report import FileReport, counted
 from streamauction.tracks.time_columns import EARLIEST_MS
-from streamauction.tracks.track import Hints, Track
+from streamauction.tracks.track import Fix, Hints, Track
 
 FILE_BYTES_MAX = 512 << 20
 
@@ -35,10 +35,18 @@ class Route:
     cells: list[str]
     length_km: float
     span_ms: tuple[int | None, int | None]
+    stretches: list[list[Fix]]
+    """Kept only on request, as they take far more memory than the cells."""
 
 
 def read_routes(
-    path: Path, hints: Hints, resolution: int, report: FileReport, cut_at_pauses: bool
+    path: Path,
+    hints: Hints,
+    resolution: int,
+    report: FileReport,
+    *,
+    cut_at_pauses: bool,
+    keep_fixes: bool,
 ) -> list[Route]:
     """A file that holds no track gives none and says why. A damaged or ambiguous one raises."""
     try:
@@ -54,7 +62,8 @@ def read_routes(
         track.fixes = []
         trips = cleaning.runs_of(whole, cleaning.is_a_pause) if cut_at_pauses else []
         for fixes in trips or [whole]:
-            stretches = cleaning.stretches_of(fixes, report)
+            runs = cleaning.stretches_of(fixes, report)
+            stretches = [[fix.place for fix in run] for run in runs]
             if (cells := _cells_along(stretches, resolution)) is None:
                 what = f"tracks of over {ARRIVAL_TASKS_MAX:,} cells, dropped (lower --resolution)"
                 report.note(what, track.line, quoted(track.name))
@@ -62,10 +71,11 @@ def read_routes(
                 report.note("empty tracks, dropped", track.line, quoted(track.name))
             else:
                 if not routes:
-                    report.chose(f"the first track starts at {_spelled(stretches[0][0])}")
+                    report.chose(f"the first track starts at {spelt(stretches[0][0])}")
                 length_km = fsum(distance_km(*s) for each in stretches for s in pairwise(each))
                 times = [f.time_ms for f in fixes if (f.time_ms or 0) >= EARLIEST_MS] or [None]
-                routes.append(Route(track, path, cells, length_km, (times[0], times[-1])))
+                kept = runs if keep_fixes else []
+                routes.append(Route(track, path, cells, length_km, (times[0], times[-1]), kept))
     found = f"{counted(len(routes), 'track')}, from {points}"
     report.outcome = found if routes else "holds no usable track"
     return routes
@@ -105,8 +115,3 @@ def _cells_along(stretches: list[list[Place]], resolution: int) -> list[str] | N
         if crossed is None or len(cells) > ARRIVAL_TASKS_MAX:
             return None
     return list(map(intern, cells))
-
-
-def _spelled(place: Place) -> str:
-    longitude, latitude = place
-    return f"{abs(latitude):.3f} {'NS'[latitude < 0]}, {abs(longitude):.3f} {'EW'[longitude < 0]}"

@@ -1,7 +1,7 @@
 """Gathers a table's rows into tracks."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 
@@ -42,7 +42,8 @@ class RowReader:
         if self._bids:
             report.chose(f"bid {self._bids}")
 
-    def tracks(self, rows: Iterable[Row]) -> list[Track]:
+    def tracks(self, rows: Iterable[Row], journeys: Sequence[str] = ()) -> list[Track]:
+        """`journeys` names, for each row in turn, the journey that it is known to be a part of."""
         tracks: dict[tuple[str, ...], Track] = {}
         last_line = ""
         for row in rows:
@@ -56,7 +57,9 @@ class RowReader:
                 if not any(names) or row.is_total():
                     continue
                 parts = []
-            if self._positions.row_is_a_track:
+            if self._positions.row_is_a_track and journeys and journeys[row.line - 1]:
+                key = (*names, journeys[row.line - 1])
+            elif self._positions.row_is_a_track:
                 # Maps colour a way by cutting it into lines that start where the last one ends.
                 last = tracks.get((*names, last_line))
                 ends = [fix.place for fix in last.fixes[-1:]] if last and not self._bids else []
@@ -109,7 +112,10 @@ class RowReader:
 
     def _add(self, row: Row, parts: Parts, track: Track) -> None:
         time_ms = self._time_of(row)
-        for number, part in enumerate(parts):
+        first = 0
+        if self._positions.row_is_a_track and track.fixes:
+            first = track.fixes[-1].part + (parts[0][:1] != [track.fixes[-1].place])
+        for number, part in enumerate(parts, first):
             for place in part:
                 track.fixes.append(Fix(place, time_ms, row.line, number))
                 time_ms = None  # A line's time is that of its start.

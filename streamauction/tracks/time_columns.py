@@ -4,9 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from streamauction.files.dates import Dates, time_of_day
+from streamauction.files.dates import (
+    Dates,
+    are_clocks,
+    is_packed,
+    time_of_day,
+    unpacked_clock,
+    unpacked_date,
+)
 from streamauction.files.numerals import AmbiguousError, read_float
-from streamauction.files.packed_times import are_clocks, is_packed, unpacked_clock, unpacked_date
 from streamauction.files.sheet import Row
 from streamauction.files.source import FileError
 from streamauction.messages.moments import to_ms

@@ -48,8 +48,8 @@ GEOMETRY = Vocabulary(
 )
 _PEOPLE = (
     "user username who person participant individual volunteer driver rider cyclist courier payee "
-    "fahrer nutzer benutzer utilisateur conducteur usuario conductor motorista utente gebruiker "
-    "пользователь водитель 用户 ユーザー 사용자"
+    "athlete fahrer nutzer benutzer utilisateur conducteur usuario conductor motorista utente "
+    "gebruiker пользователь водитель 用户 ユーザー 사용자"
 )
 _TRIPS = "trip journey flight fahrt viaje viagem viaggio trajet trajeto trayecto rit поездка рейс"
 _PLATES = (
@@ -64,11 +64,12 @@ TRIP = Vocabulary(
 )
 OWNER = Vocabulary(
     f"{_PEOPLE} {_PLATES} vehicle veh device taxi cab car bus bike truck vessel ship aircraft "
-    "phone unit tracker sensor agent fahrzeug gerät véhicule appareil vehículo dispositivo "
+    "phone unit tracker sensor agent entity bicycle scooter logger "
+    "fahrzeug gerät véhicule appareil vehículo dispositivo "
     "veículo veicolo voertuig pojazd araç машина устройство 车辆 设备 車両 端末 차량"
 )
 _SURE = Vocabulary(f"{_PEOPLE} {_TRIPS} {_PLATES}")
-_UNSURE = Vocabulary(f"{_VAGUE} sensor unit agent")
+_UNSURE = Vocabulary(f"{_VAGUE} sensor unit agent entity logger")
 HEADING = Vocabulary("track trk course")
 KIND = Vocabulary(
     "still stationary walk walking run running bike bicycle cycling car driving bus train tram "
@@ -99,6 +100,14 @@ END = Vocabulary(
 SIDE = Vocabulary("n s e w ns ew lat lon latitude longitude hemisphere hemi ref")
 PROSE = Vocabulary("address adresse dirección endereço description desc comment note notes remarks")
 RADIO = Vocabulary("sid nid lac mcc mnc cellid cdma rssi bssid beacon")
+RECEPTION = Vocabulary(
+    "accuracy acc precision hdop pdop satellites sats provider fix quality cell tower ssid"
+)
+"""These sort one receiver's fixes into groups that can look like several receivers."""
+PART = Vocabulary(
+    "leg step segment effort lap split section stage maneuver manoeuvre instruction intersection"
+)
+"""What a journey is made of."""
 
 
 def is_known(title: str) -> bool:

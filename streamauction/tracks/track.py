@@ -39,6 +39,7 @@ class Hints:
     time: str | None = None
     bid: str | None = None
     lat_first: bool | None = None
+    precision: int | None = None
     date_order: str | None = None
     decimal_mark: str | None = None
     encoding: str | None = None

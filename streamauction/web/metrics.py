@@ -13,7 +13,8 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from streamauction.auction.state import CampaignState
-from streamauction.monitoring.monitor import LATENCY_BUCKETS_S
+from streamauction.monitoring.monitor import LATENCY_BUCKETS_S, ahead_ms
+from streamauction.monitoring.page_views import budget_gone, moment_shown
 from streamauction.service.service import Service
 
 TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -23,6 +24,16 @@ _BY_GATEWAY = {
     "deliveries": "Awards that were delivered, in full or in part.",
     "lapses": "Awards that ran out of time or were given up.",
 }
+_OF_OPEN_CAMPAIGNS = {
+    "budget": ("The campaign's budget.", "currency"),
+    "budget_left": ("What is neither paid nor reserved of it.", "currency"),
+    "budget_per_day": ("The budget for a UTC day.", "currency"),
+    "budget_left_today": ("What is neither paid nor reserved of it.", "currency"),
+    "out_of_money": ("1 while too little is left to pay for a win.", "budget"),
+    "coverage": ("The mean freshness of the tasks, from 0 to 1.",),
+    "ahead_seconds": ("How far a wrong clock has put the campaign's time ahead.",),
+}
+_LEFT_OF = {"budget": "budget_left", "budget_per_day": "budget_left_today"}
 
 
 def render(service: Service) -> bytes:
@@ -39,6 +50,7 @@ class _Snapshot(Collector):
         yield from self._counts()
         yield from self._by_gateway()
         yield from self._levels()
+        yield from self._of_open_campaigns()
         yield from _by_campaign([m.state for m in self._service.monitor.recent_machines()])
 
     def _counts(self) -> Iterator[Metric]:
@@ -80,11 +92,38 @@ class _Snapshot(Collector):
                 errors.add_metric([gateway, code], count)
         yield errors
 
+    def _of_open_campaigns(self) -> Iterator[Metric]:
+        monitor, now_ms = self._service.monitor, self._service.now_ms()
+        gauges = {
+            name: GaugeMetricFamily(f"streamauction_{name}", meaning, labels=["campaign", *labels])
+            for name, (meaning, *labels) in _OF_OPEN_CAMPAIGNS.items()
+        }
+        for shard in monitor.shards:
+            for name, view in shard.views.items():
+                state = shard.machines[name].state
+                settings, gone = state.settings, budget_gone(state, view, now_ms)
+                for budget, left in state.money_left(now_ms).items():
+                    labels, unit = [name, settings.currency], 10**settings.decimals
+                    gauges[budget].add_metric(labels, getattr(settings, budget) / unit)
+                    gauges[_LEFT_OF[budget]].add_metric(labels, left / unit)
+                    gauges["out_of_money"].add_metric([name, budget], budget == gone)
+                if lead_ms := ahead_ms(state, now_ms):
+                    gauges["ahead_seconds"].add_metric([name], lead_ms / 1000)
+        for machine, view in monitor.followed():
+            coverage = view.coverage(moment_shown(machine.state, now_ms))
+            gauges["coverage"].add_metric([machine.name], coverage)
+        yield from gauges.values()
+
     def _levels(self) -> Iterator[Metric]:
         monitor = self._service.monitor
         shards, machines = [state.shard for state in monitor.shards], monitor.machines
         for name, meaning, level in (
             ("ready", "1 when connected and restored.", int(self._service.ready)),
+            (
+                "clock_step_seconds",
+                "A step of the system's clock that is not believed.",
+                self._service.clock.unbelieved_ms / 1000,
+            ),
             ("backlog", "Messages known to wait.", sum(shard.backlog for shard in shards)),
             (
                 "held",
@@ -95,14 +134,14 @@ class _Snapshot(Collector):
             (
                 "open_campaigns",
                 "Campaigns not closed.",
-                sum(bool(m.state.bidding) for m in machines),
+                sum(bool(m.state.live) for m in machines),
             ),
         ):
             yield GaugeMetricFamily(f"streamauction_{name}", meaning, value=level)
 
 
 def _by_campaign(states: list[CampaignState]) -> Iterator[Metric]:
-    on_delivery = [state for state in states if state.outline.deliver_within_ms is not None]
+    on_delivery = [state for state in states if state.settings.deliver_within_ms is not None]
     for name, total, meaning, campaigns in (
         ("spend", "spend", "What a campaign owes its winners.", states),
         ("paid", "spend", "What it owes for deliveries.", on_delivery),
@@ -111,13 +150,13 @@ def _by_campaign(states: list[CampaignState]) -> Iterator[Metric]:
     ):
         money = GaugeMetricFamily(f"streamauction_{name}", meaning, labels=["campaign", "currency"])
         for state in campaigns:
-            outline = state.outline
-            amount = getattr(state.totals, total) / 10**outline.decimals
-            money.add_metric([outline.campaign, outline.currency], amount)
+            settings = state.settings
+            amount = getattr(state.totals, total) / 10**settings.decimals
+            money.add_metric([settings.campaign, settings.currency], amount)
         yield money
     awards = GaugeMetricFamily(
         "streamauction_open_awards", "Awards that wait for a delivery.", labels=["campaign"]
     )
     for state in on_delivery:
-        awards.add_metric([state.outline.campaign], state.totals.open_awards)
+        awards.add_metric([state.settings.campaign], state.totals.open_awards)
     yield awards

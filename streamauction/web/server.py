@@ -2,9 +2,10 @@
 
 import ipaddress
 import logging
+import re
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from importlib.resources import files
 
 import structlog
@@ -14,8 +15,10 @@ from aiohttp.typedefs import Handler
 from pydantic_core import to_json
 
 from streamauction.errors import StreamAuctionError
+from streamauction.places.map_page import Tiles
 from streamauction.service.service import Service
-from streamauction.web import metrics, views
+from streamauction.web import metrics
+from streamauction.web.views import Views
 
 _LOOPBACK = "127.0.0.1"
 _DEFAULT_PORT = 8642
@@ -28,13 +31,8 @@ _FILES = {
     "/text.js": ("text.js", "text/javascript"),
 }
 _FIRST_VIEW_MARK = b"FIRST_VIEW"
-_HEADERS = {
-    "Content-Security-Policy": (
-        "default-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'"
-    ),
-    "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-store",
-}
+_POLICY = "default-src 'self'; img-src {images}; base-uri 'none'; frame-ancestors 'none'"
+_HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
 
 log = structlog.get_logger()
 
@@ -49,14 +47,18 @@ _server_log.addFilter(_is_our_fault)
 
 
 @asynccontextmanager
-async def status_port(service: Service, address: str | None) -> AsyncIterator[str | None]:
+async def status_port(
+    service: Service, address: str | None, tiles: Tiles | None = None
+) -> AsyncIterator[str | None]:
     """Gives the page's URL. With no address it takes the usual port, or else any that is free."""
     if address == "off":
         yield None
         return
-    with _listen(address) as listener:
+    with listen(address) as listener, closing(Views(service)) as views:
         host, port = listener.getsockname()[:2]
-        application = _application(service, local=ipaddress.ip_address(host).is_loopback)
+        application = _application(
+            service, views, tiles, local=ipaddress.ip_address(host).is_loopback
+        )
         runner = web.AppRunner(
             application, logger=_server_log, access_log=None, shutdown_timeout=0.2
         )
@@ -70,7 +72,7 @@ async def status_port(service: Service, address: str | None) -> AsyncIterator[st
             await runner.cleanup()
 
 
-def _listen(address: str | None) -> socket.socket:
+def listen(address: str | None) -> socket.socket:
     if address is None:
         try:
             return socket.create_server((_LOOPBACK, _DEFAULT_PORT))
@@ -82,21 +84,24 @@ def _listen(address: str | None) -> socket.socket:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         return socket.create_server((host, int(port)), family=family)
     except (ValueError, OverflowError):
-        raise StreamAuctionError(
-            f"--http must be PORT, HOST:PORT or off, not {address!r}"
-        ) from None
+        raise StreamAuctionError(f"--http must be PORT or HOST:PORT, not {address!r}") from None
     except OSError as error:
         raise StreamAuctionError(f"cannot listen on {address}: {error.strerror}") from None
 
 
-def _application(service: Service, local: bool) -> web.Application:
+def _application(
+    service: Service, views: Views, tiles: Tiles | None, local: bool
+) -> web.Application:
+    images = f"data: {tiles.origin}" if tiles else "data:"
+    headers = _HEADERS | {"Content-Security-Policy": _POLICY.format(images=images)}
+
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         # A web page could otherwise point its own name at loopback, and read prices and bids.
         if local and not _is_local_name(request):
             raise web.HTTPForbidden(text="on loopback, use localhost or an IP address\n")
         response = await handler(request)
-        response.headers.update(_HEADERS)
+        response.headers.update(headers)
         return response
 
     async def live(_: web.Request) -> web.Response:
@@ -114,15 +119,21 @@ def _application(service: Service, local: bool) -> web.Application:
 
     async def page(_: web.Request) -> web.Response:
         # With no `<` in it, no name can end the element that holds the data.
-        data = to_json(await views.first_view(service)).replace(b"<", rb"\u003c")
+        data = to_json(await views.first() | {"tiles": tiles}).replace(b"<", rb"\u003c")
         body = template.replace(_FIRST_VIEW_MARK, data)
         return web.Response(body=body, content_type="text/html", charset="utf-8")
 
     async def overview(request: web.Request) -> web.Response:
-        return _json(views.overview(service, request.query.get("campaign")))
+        return _json(views.overview(request.query))
 
     async def shapes(request: web.Request) -> web.Response:
-        return _json(await views.shapes(service, request.query.get("campaign", "")))
+        return _json(await views.shapes(request.query.get("campaign", "")))
+
+    async def user(request: web.Request) -> web.Response:
+        campaign, name, skip = (request.query.get(key, "") for key in ("campaign", "user", "skip"))
+        if not re.fullmatch(r"[0-9]{0,9}", skip):
+            raise web.HTTPBadRequest(text="skip must be a number\n")
+        return _json(await views.user(campaign, name, int(skip or 0)))
 
     application = web.Application(middlewares=[guard])
     application.add_routes(
@@ -133,6 +144,7 @@ def _application(service: Service, local: bool) -> web.Application:
             web.get("/metrics", measurements),
             web.get("/page/overview", overview),
             web.get("/page/shapes", shapes),
+            web.get("/page/user", user),
             *(web.get(route, _static(*file)) for route, file in _FILES.items()),
         ]
     )

@@ -6,18 +6,21 @@ from decimal import Decimal
 
 import pytest
 
-from streamauction.analysis.checkpoint import Checkpoint
-from streamauction.analysis.play import Play, outcome_of
-from streamauction.analysis.reading import trace_of
+from streamauction.analysis.comparison import compare
+from streamauction.analysis.gateway_lies import lies_against
+from streamauction.analysis.play import Checkpoint, Play, outcome_of
+from streamauction.analysis.trace import trace_of
+from streamauction.analysis.trials import try_lies
 from streamauction.auction.events import DecisionEvent
 from streamauction.auction.offline import OfflineRun
 from streamauction.errors import RefusedError
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.messages.campaign import Campaign
-from streamauction.messages.steps import Step
+from streamauction.messages.control import Step
 from streamauction.replay.city_days import city_days
 from streamauction.replay.generate import city
-from streamauction.replay.trips import Terms
+from streamauction.replay.trips import ChosenTerms
+from tests.auction.stories import line_at, story
 
 PLAIN, STREAM = city(seed=3, arrivals=120, cells=150)
 ARRIVALS = list(STREAM)
@@ -59,7 +62,7 @@ def untidy_arrivals():
 
 def eventful_days(refill):
     """Users return, fail, retry and meet limits, while an operator changes the campaign."""
-    terms = Terms("days", refill="6h", deliver_within="1h")
+    terms = ChosenTerms("days", refill="6h", deliver_within="1h")
     campaign, stream = city_days(
         terms,
         days=2,
@@ -131,6 +134,22 @@ def test_they_do_so_with_deliveries_limits_and_changes(mechanism, refill):
     fields, lines = eventful_days(refill)
     campaign = Campaign(**fields | {"mechanism": mechanism})
     assert_agrees(traced(campaign, lines), campaign, lines)
+
+
+@pytest.mark.parametrize("edition", [1, 2])
+@pytest.mark.parametrize("mechanism", ["tariff", "half-marginal"])
+def test_they_do_so_on_a_map_that_changes_and_stay_under_the_ceiling(mechanism, edition):
+    for seed in (1, 2, 3, 6, 7):
+        terms, told = story(seed, mechanism, edition, map_changes=True, count=60)
+        terms |= {"budget": None, "budget_per_day": None, "min_payment": None, "limits": None}
+        campaign, lines = Campaign(**terms), [line_at(*line) for line in told]
+        trace = traced(campaign, lines)
+        assert_agrees(trace, campaign, lines)
+        comparison = compare(trace, list(MECHANISMS), 5, sweep=False, on_step=lambda step: None)
+        assert "map that changes" in comparison.left_out["adaptive"]
+        assert "half-marginal" not in comparison.left_out
+        assert all(o.utility <= comparison.ceiling.upper_bound for o in comparison.outcomes)
+    assert try_lies(trace, 0, float("inf"), lambda step: None).keys() == lies_against(trace).keys()
 
 
 @pytest.mark.parametrize("mechanism", MECHANISMS)

@@ -10,6 +10,8 @@ from streamauction.analysis import trials
 from streamauction.analysis.gateway_lies import GATEWAY_LIES
 from streamauction.mechanisms.registry import MECHANISMS
 
+EVERYWHERE = GATEWAY_LIES.keys() - {"one_visit", "steering"}
+
 
 @pytest.fixture
 def town(run, tmp_path):
@@ -28,12 +30,25 @@ def tried(run, trace, *flags):
     result = run("audit", trace, "--json", "--sample", 1, *flags)
     assert result.exit_code == 0
     lies = json.loads(result.stdout)["gateway_lies"]
-    assert list(lies) == list(GATEWAY_LIES)
+    assert lies.keys() >= EVERYWHERE
     return lies
 
 
 def stopped_by(lie):
     return set(lie["remedy"]["terms"]) if lie["remedy"]["stops_it"] else None
+
+
+def test_a_lie_names_no_task_before_it_is_on_the_map(run, tmp_path):
+    terms = {"campaign": "c", "currency": "EUR", "mechanism": "half-marginal", "tasks": {"a": 4}}
+    lines = [
+        {"user": "ann", "bid": 1, "tasks": ["a"]},
+        {"type": "amend", "changes": {"tasks": {"b": "100"}}},
+        {"user": "bob", "bid": 1, "tasks": ["b"]},
+    ]
+    (tmp_path / "campaign.json").write_text(json.dumps(terms))
+    trace = tmp_path / "arrivals.jsonl"
+    trace.write_text("\n".join(json.dumps(line | {"campaign": "c"}) for line in lines))
+    assert tried(run, trace)["absurd_then_every_task"]["to_fakes"] == "2.00"
 
 
 def test_it_names_the_terms_that_stop_the_lies_on_a_plain_campaign(run, town):
@@ -49,6 +64,21 @@ def test_it_names_the_terms_that_stop_the_lies_on_a_plain_campaign(run, town):
     assert lies["hoarding"]["pays"]
     assert lies["hoarding"]["remedy"]["to_fakes"] == "0.00"
     assert lies["every_task_in_pieces"]["remedy"]["terms"]["mechanism"] == "tariff"
+
+
+def test_several_awards_for_one_visit_pay_in_edition_1_alone(run, town):
+    days = ("--refill", "1h", "--deliver-within", "2h", "--arrivals", 150, "--days", 1)
+    lie = tried(run, town(*days))["one_visit"]
+    assert lie["pays"]
+    assert lie["remedy"]["terms"] == {"edition": 2}
+    assert not lie["remedy"]["pays"]
+
+
+def test_steering_is_tried_where_tariff_paces_a_day(run, town):
+    days = ("--refill", "6h", "--arrivals", 200, "--days", 4, "--edition", 2)
+    lies = tried(run, town(*days, "--budget-per-day", 15))
+    assert lies.keys() - EVERYWHERE == {"steering"}
+    assert lies["steering"]["profit"] != lies["steering"]["honest_profit"]
 
 
 def test_a_remedy_written_into_the_campaign_gives_the_figures_that_were_shown(run, town):
@@ -136,5 +166,5 @@ def test_only_strict_fails_on_them(run, town):
 def test_lies_that_had_no_time_are_named_and_are_no_strict_pass(run, town, monkeypatch):
     monkeypatch.setattr(trials, "time", type("Late", (), {"monotonic": lambda: 10**12}))
     result = run("audit", town(), "--sample", 1)
-    assert (result.exit_code, result.stdout.count("no time")) == (0, len(GATEWAY_LIES))
+    assert (result.exit_code, result.stdout.count("no time")) == (0, len(EVERYWHERE))
     assert run("audit", town(), "--sample", 1, "--strict").exit_code == 1

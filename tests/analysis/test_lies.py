@@ -8,9 +8,8 @@ from functools import cache
 import pytest
 
 from benchmarks.lies import ONLINE, generated, grab, read_market, report, under, with_failures
-from streamauction.analysis.gateway_lies import GATEWAY_LIES, largest_bid
+from streamauction.analysis.gateway_lies import GATEWAY_LIES, largest_bid, with_limits
 from streamauction.analysis.play import outcome_of
-from streamauction.analysis.scene import with_limits
 from streamauction.analysis.trace import Handover
 from tests.support.shared import shared_path
 
@@ -25,7 +24,9 @@ def market(name):
 
 
 def payments(trace):
-    return [(win.offer.name, win.payment) for win in outcome_of(trace).wins]
+    return [
+        (win.offer.bid.user, win.offer.bid.offer, win.payment) for win in outcome_of(trace).wins
+    ]
 
 
 @pytest.mark.parametrize("mechanism", ONLINE)
@@ -33,7 +34,10 @@ def payments(trace):
 @pytest.mark.parametrize("budget", [None, 100])
 def test_winners_who_deliver_in_full_are_paid_as_on_a_promise(name, mechanism, budget):
     trace = under(market(name), mechanism).under(budget=budget and Decimal(budget))
-    deliveries = [Handover(o.name, o.bid.tasks, o.time_ms + HOUR_MS) for o in trace.offers]
+    deliveries = [
+        Handover(o.bid.key(trace.settings.campaign), o.bid.tasks, o.time_ms + HOUR_MS)
+        for o in trace.offers
+    ]
     moves = sorted([*trace.moves, *deliveries], key=lambda move: move.time_ms)
     on_delivery = replace(trace, moves=moves).under(deliver_within=timedelta(hours=2))
     assert payments(on_delivery) == payments(trace) != []

@@ -59,6 +59,8 @@ def test_a_schema_and_the_service_agree_on_each_change_to_a_message(name, model,
     fields = sorted({*model.model_fields, "unknown"} - UNCHECKED)
     if name in ("arrival", "delivery", "quote"):
         fields = [field for field in fields if field not in IGNORABLE]
+    if name == "quote":
+        fields.remove("user")  # Edition 1 ignores it.
     if name == "command":
         fields = [field for field in fields if field not in OF_OTHER_ACTIONS[base["action"]]]
     messages = [base | {field: value} for field in fields for value in VALUES]

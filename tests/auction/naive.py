@@ -6,7 +6,6 @@ It shares no code with the product. Amounts are in the currency, and times in mi
 from dataclasses import dataclass, field
 from datetime import datetime
 from fractions import Fraction
-from itertools import pairwise
 from math import floor
 
 DAY_MS = 86_400_000
@@ -20,6 +19,8 @@ class Win:
     tasks: frozenset
     promised: Fraction
     worth: int
+    values: dict
+    """The campaign's tasks as they then stood."""
     forfeits: dict = field(default_factory=dict)
     deliver_by_ms: int | None = None
     paid: Fraction | None = None
@@ -45,6 +46,20 @@ class NaiveAccount:
         self.refill_ms = refill_ms
         self.wins = {}
         self.bids = []
+        self.ended = []
+        """The wins that are no longer open, in the order in which they ended."""
+
+    @property
+    def edition(self):
+        return self.terms.get("edition", 1)
+
+    @property
+    def least_payment(self):
+        return 0 if self.edition == 1 else max(1, self.terms.get("min_payment") or 0)
+
+    def amend(self, changes):
+        tasks = self.terms["tasks"] | changes.get("tasks", {})
+        self.terms |= changes | {"tasks": {t: v for t, v in tasks.items() if v is not None}}
 
     @property
     def limits(self):
@@ -56,20 +71,23 @@ class NaiveAccount:
         promised, tasks = Fraction(reply["payment"]), frozenset(tasks) & self.terms["tasks"].keys()
         cap = self.cap(reply["user"], gateway, time_ms)
         assert cap is None or promised <= cap, "over a budget or a limit"
-        worth = floor(self.worth(tasks, time_ms))
-        win = Win(reply["user"], gateway, time_ms, frozenset(tasks), promised, worth)
+        assert promised >= self.least_payment, "under min_payment"
+        worth, values = floor(self.worth_held(tasks, time_ms)), self.terms["tasks"]
+        win = Win(reply["user"], gateway, time_ms, frozenset(tasks), promised, worth, values)
         self.wins[reply["id"]] = win
         if reply["type"] == "award":
             win.forfeits = {task: Fraction(amount) for task, amount in reply["tasks"].items()}
             win.deliver_by_ms = round(datetime.fromisoformat(reply["deliver_by"]).timestamp() * 1e3)
             assert win.forfeits.keys() == tasks
         else:
-            win.paid, win.delivered = promised, win.tasks
+            win.paid, win.delivered, win.ended_ms = promised, win.tasks, time_ms
+            self.ended.append(win)
 
     def end(self, decision, sensed, time_ms):
         win = self.wins[decision["id"]]
         assert win.paid is None, "an award ended twice"
         win.delivered, win.ended_ms = win.tasks & frozenset(sensed), time_ms
+        self.ended.append(win)
         missed = win.tasks - win.delivered
         forfeited = sum(win.forfeits[task] for task in missed)
         win.paid = max(0, floor(win.promised - forfeited)) if win.delivered else 0
@@ -108,7 +126,7 @@ class NaiveAccount:
         if "deliver_within" in self.terms:
             wins = self.wins.values()
             used["awards_per_user"] = 1 + sum(w.user == user and w.paid is None for w in wins)
-            used["held_per_gateway"] = floor(self.worth(tasks, time_ms)) + sum(
+            used["held_per_gateway"] = floor(self.worth_held(tasks, time_ms)) + sum(
                 w.worth if w.paid is None else w.missed_worth * (time_ms < w.ended_ms + DAY_MS)
                 for w in wins
                 if w.gateway == gateway
@@ -116,29 +134,59 @@ class NaiveAccount:
         return "over_limit" if any(n > limits.get(k, n) for k, n in used.items()) else None
 
     def worth(self, tasks, time_ms):
-        standing = [(win.time_ms, win.standing) for win in self.wins.values()]
-        return self._value([*standing, (time_ms, tasks)]) - self._value(standing)
+        """Under edition 2, a task in an open award is worth nothing, even if it refills."""
+        still_open = [win for win in self.wins.values() if win.paid is None]
+        if self.edition == 2 and self.refill_ms:
+            free = set(tasks).difference(*(win.tasks for win in still_open))
+            return self._added_to(self.ended, free, time_ms)
+        return self._added_to(self.ended + still_open, tasks, time_ms)
+
+    def worth_held(self, tasks, time_ms):
+        if self.edition == 2:
+            return self._added_to(self.ended, tasks, time_ms)
+        return self.worth(tasks, time_ms)
 
     def totals(self):
-        ended = [win for win in self.wins.values() if win.paid is not None]
-        spend = sum(win.paid for win in ended)
+        spend = sum(win.paid for win in self.ended)
+        readings = [(self._read_ms(win), win.delivered, win.values) for win in self.ended]
+        delivered = {task for win in self.ended for task in win.delivered}
         return {
             "spend": spend,
             "reserved": sum(win.promised for win in self.wins.values() if win.paid is None),
-            "lapsed": sum(win.promised - win.paid for win in ended),
-            "utility": floor(self._value([(w.time_ms, w.delivered) for w in ended])) - spend,
+            "lapsed": sum(win.promised - win.paid for win in self.ended),
+            "utility": floor(self._value(readings)) - spend,
+            "tasks_covered": len(delivered & self.terms["tasks"].keys()),
         }
 
+    def visits_worth(self, task):
+        """At the times of their delivery, and at the highest value at which it was awarded."""
+        wins = [win for win in self.ended if task in win.delivered]
+        values = {task: max((win.values[task] for win in wins), default=0)}
+        return self._task_value(task, [(win.ended_ms, win.delivered, values) for win in wins])
+
+    def _read_ms(self, win):
+        return win.time_ms if self.edition == 1 or win.paid is None else win.ended_ms
+
+    def _added_to(self, wins, tasks, time_ms):
+        values = self.terms["tasks"]
+        readings = [(self._read_ms(win), win.standing, values) for win in wins]
+        return self._value([*readings, (time_ms, set(tasks), values)]) - self._value(readings)
+
     def _value(self, readings):
-        worths = {}
-        for task, value in self.terms["tasks"].items():
-            times = sorted(time_ms for time_ms, tasks in readings if task in tasks)
-            shares = [1] * bool(times)
-            if self.refill_ms:
-                gaps = (later - earlier for earlier, later in pairwise(times))
-                shares += [min(1, Fraction(gap, self.refill_ms)) for gap in gaps]
-            worths[task] = value * sum(shares)
+        """Each reading is a time, its tasks and their values."""
+        tasks = {task for _, some, _ in readings for task in some}
+        worths = {task: self._task_value(task, readings) for task in tasks}
         capped = 0
         for group in self.terms.get("groups", {}).values():
-            capped += min(group["cap"], sum(worths.pop(task) for task in group["tasks"]))
+            capped += min(group["cap"], sum(worths.pop(task, 0) for task in group["tasks"]))
         return capped + sum(worths.values())
+
+    def _task_value(self, task, readings):
+        own = [(at, values.get(task, 0)) for at, tasks, values in readings if task in tasks]
+        if not self.refill_ms:
+            return own[0][1] if own else 0
+        total, last_ms = 0, None
+        for time_ms, value in sorted(own, key=lambda reading: reading[0]):
+            gap = 1 if last_ms is None else Fraction(time_ms - last_ms, self.refill_ms)
+            total, last_ms = total + value * min(1, gap), time_ms
+        return total

@@ -87,10 +87,46 @@ def _some_change(random, time_ms, who):
     )
 
 
-def story(seed, mechanism, **options):
+def in_edition_2(random, terms, lines):
+    """The same story, with terms that need it and changes to them."""
+
+    def some_floors():
+        floors = {"min_payment": random.choice((None, 0, 3, 9))}
+        if MECHANISMS[terms["mechanism"]].prices_tasks:
+            floors["min_share"] = random.choice((None, 0.1, 0.45, 0.6))
+        return floors
+
+    return terms | {"edition": 2} | some_floors(), _amended(random, lines, 0.03, some_floors)
+
+
+def with_a_changing_map(random, terms, lines):
+    """Tasks are added, revalued and retired, and come back, while awards are open."""
+
+    def some_changes():
+        tasks = random.sample(TASKS, random.randint(1, 4))
+        changes = {"tasks": {task: random.choice((None, random.randint(0, 60))) for task in tasks}}
+        if "deliver_within" in terms and random.random() < 0.3:
+            changes["deliver_within"] = f"{random.choice((1, 2, 5))}h"
+        return changes
+
+    return terms, _amended(random, lines, 0.15, some_changes)
+
+
+def _amended(random, lines, chance, some_changes):
+    amended = []
+    for time_ms, fields in lines:
+        amended.append((time_ms, fields))
+        if random.random() < chance:
+            amended.append((time_ms, {"type": "amend", "changes": some_changes()}))
+    return amended
+
+
+def story(seed, mechanism, edition=1, map_changes=False, **options):
     random = Random(f"{mechanism} {seed}")
     terms = some_terms(random, mechanism, options.pop("on_delivery", seed % 5 != 0))
-    return terms, some_lines(random, terms, **options)
+    told = terms, some_lines(random, terms, **options)
+    told = in_edition_2(random, *told) if edition == 2 else told
+    return with_a_changing_map(random, *told) if map_changes else told
 
 
 def line_at(time_ms, fields):
@@ -98,7 +134,7 @@ def line_at(time_ms, fields):
 
 
 def run_of(terms):
-    return OfflineRun(Campaign(**terms))
+    return OfflineRun(Campaign(**terms), is_stored=True)
 
 
 def replies_in(events):

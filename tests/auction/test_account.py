@@ -13,9 +13,19 @@ from streamauction.auction.offline import OfflineRun
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.messages.moments import from_ms
 from tests.auction.naive import DAY_MS, NaiveAccount
-from tests.auction.stories import HOUR_MS, ONLINE, TASKS, line_at, replies_in, run_of, story
+from tests.auction.stories import (
+    HOUR_MS,
+    ONLINE,
+    START_MS,
+    TASKS,
+    line_at,
+    replies_in,
+    run_of,
+    story,
+)
 
 TRUTHFUL = [name for name in ONLINE if MECHANISMS[name].truthful]
+REFILLING = [name for name in ONLINE if MECHANISMS[name].refills]
 
 
 class Follower:
@@ -42,7 +52,7 @@ class Follower:
         if is_new_bid:
             self.naive.bids.append((fields["gateway"], time_ms // DAY_MS))
             self._check_price(fields, time_ms, replies_in(events)[0][1])
-        self.naive.terms |= fields.get("changes", {})
+        self.naive.amend(fields.get("changes", {}))
         self.hear(events, fields)
 
     def hear(self, events, cause):
@@ -58,23 +68,37 @@ class Follower:
             elif reply["payment"] is not None:
                 assert int(reply["payment"]) >= cause["bid"]
                 naive.win(reply, cause["gateway"], cause["tasks"], time_ms)
-        status = self.run.state.status()
-        assert {name: getattr(status, name) or 0 for name in naive.totals()} == naive.totals()
+        if events:
+            status, totals = self.run.state.status(), naive.totals()
+            assert {name: getattr(status, name) or 0 for name in totals} == totals
 
     def _check_price(self, fields, time_ms, reply):
         if self.naive.terms["mechanism"] == "half-marginal":
             worth = floor(self.naive.worth(fields["tasks"], time_ms))
             cap = self.naive.cap(fields["user"], fields["gateway"], time_ms)
             price = worth // 2 if cap is None else min(worth // 2, cap)
-            wins = worth > 0 and fields["bid"] <= price
+            wins = worth > 0 and max(fields["bid"], self.naive.least_payment) <= price
             assert reply["payment"] == (str(price) if wins else None)
+        elif self.naive.terms["mechanism"] == "tariff":
+            worth = self.naive.worth(fields["tasks"], time_ms)
+            cap = self.naive.cap(fields["user"], fields["gateway"], time_ms)
+            assert int(reply["payment"] or 0) <= worth * Fraction("0.6")
+            # Each task's price is rounded down to a ten-thousandth.
+            share = Fraction(str(self.naive.terms.get("min_share") or 0))
+            least = floor(share * worth - Fraction(len(TASKS), 10_000))
+            least = least if cap is None else min(least, cap)
+            if least >= max(1, fields["bid"], self.naive.least_payment):
+                assert int(reply["payment"]) >= least
 
 
-@pytest.mark.parametrize("mechanism", ONLINE)
-def test_the_account_equals_the_naive_one_and_each_award_ends_once(mechanism):
+@pytest.mark.parametrize("edition", [1, 2])
+@pytest.mark.parametrize(
+    ("mechanism", "map_changes"), [*((m, False) for m in ONLINE), *((m, True) for m in REFILLING)]
+)
+def test_the_account_equals_the_naive_one_and_each_award_ends_once(mechanism, map_changes, edition):
     errors, lapsed = set(), 0
-    for seed in range(40):
-        terms, lines = story(seed, mechanism)
+    for seed in range(25):
+        terms, lines = story(seed, mechanism, edition, map_changes)
         follower = Follower(terms)
         for line in lines:
             follower.feed(*line)
@@ -87,10 +111,49 @@ def test_the_account_equals_the_naive_one_and_each_award_ends_once(mechanism):
     assert lapsed
 
 
+def a_cheats_story(seed, mechanism, edition, map_changes):
+    """Under ever new names it asks next to nothing, and each rare visit delivers all it holds."""
+    terms, lines = story(seed, mechanism, edition, map_changes, on_delivery=True, count=12)
+    terms = {key: terms[key] for key in terms.keys() - {"groups", "budget", "budget_per_day"}}
+    random, time_ms, held = Random(seed), START_MS, []
+    for number in range(30):
+        time_ms += random.choice((0, 1, random.randrange(2 * HOUR_MS)))
+        who = {"user": f"name {number}", "gateway": "north", "tasks": random.sample("abcd", 3)}
+        lines.append((time_ms, who | {"bid": random.randint(0, 1)}))
+        held.append(who)
+        while held and number % 5 == 4:
+            lines.append((time_ms, held.pop(random.randrange(len(held))) | {"type": "delivery"}))
+    terms |= {"limits": {}, "deliver_within": "9h"} | ({"refill": "7h"} if seed % 4 else {})
+    return terms, sorted(lines, key=lambda line: line[0])
+
+
+@pytest.mark.parametrize(("edition", "map_changes"), [(1, False), (2, False), (2, True)])
+@pytest.mark.parametrize("mechanism", REFILLING)
+def test_only_edition_1_pays_more_for_a_task_than_its_visits_were_worth(
+    mechanism, edition, map_changes
+):
+    """Neither rule pays over six tenths of that, at any moment. A forfeit is its task's price."""
+    overpaid = paid_tasks = 0
+    for seed in range(8):
+        terms, lines = a_cheats_story(seed, mechanism, edition, map_changes)
+        follower = Follower(terms)
+        wins = follower.naive.ended
+        for line in lines:
+            before = len(wins)
+            follower.feed(*line)
+            for task in {task for win in wins[before:] for task in win.delivered}:
+                paid = sum(win.forfeits[task] for win in wins if task in win.delivered)
+                overpaid += paid > Fraction("0.6") * follower.naive.visits_worth(task)
+                paid_tasks += paid > 0
+        assert all(w.paid <= sum(w.forfeits[task] for task in w.delivered) for w in wins)
+    assert paid_tasks > 80
+    assert bool(overpaid) == (edition == 1)
+
+
 def moments_of_stories(mechanism, count):
     """Runs that have been fed part of a story, frozen, each with its time."""
     for seed in range(count):
-        terms, lines = story(seed, mechanism, on_delivery=True)
+        terms, lines = story(seed, mechanism, 1 + seed % 2, on_delivery=True)
         run = run_of(terms)
         for position, (time_ms, fields) in enumerate(lines):
             with suppress(RefusedError):
@@ -136,7 +199,12 @@ def test_promising_more_never_pays(mechanism):
             part = promised[: random.randint(1, len(promised) - 1)]
             boasting = earned(frozen, time_ms, 0, promised, part)
             if isinstance(boasting, Fraction) and boasting:
-                assert boasting <= earned(frozen, time_ms, 0, part, part)
+                honest = earned(frozen, time_ms, 0, part, part)
+                if honest is None:  # The part alone is under `min_payment`, and so is its pay.
+                    settings = pickle.loads(frozen).machine.state.settings
+                    assert boasting * 10**settings.decimals < settings.least_payment
+                else:
+                    assert boasting <= honest
                 paid_for_a_part += 1
     assert paid_for_a_part > 60
 

@@ -28,6 +28,7 @@ def test_the_public_names_are_these():
         *("Arrival", "Auction", "Campaign", "Decision", "RefusedError", "StreamAuctionError"),
         *("BrokerSettings", "Gateway", "Payer", "Summary"),
         *("Announcement", "Award", "Delivery", "Price", "Quote"),
+        "Readings",
     }
 
 

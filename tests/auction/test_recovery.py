@@ -8,12 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamauction import Arrival, Campaign
+from streamauction.auction.inputs import Adopt, Open, Release, Sent
 from streamauction.auction.machine import Machine
 from streamauction.auction.state import CampaignState
 from streamauction.books.verification import verify
 from streamauction.journal.codec import encode_snapshot
 from streamauction.journal.store import Journal
 from streamauction.mechanisms.registry import MECHANISMS
+from streamauction.messages.control import Close
 from streamauction.messages.moments import from_ms
 
 # `tariff` takes other terms, and has the same tests in tests/tariff.
@@ -43,15 +45,15 @@ def play(terms, bids, restarts=(), stalls=()):
             journal.append([event])
 
         machine = Machine(CampaignState.prepare(terms), emit)
-        machine.open(0)
+        machine.handle(Open(), 0)
         for now_ms in range(len(bids) + 1):
             if now_ms < len(bids):
                 bid, tasks = bids[now_ms]
-                machine.submit(
-                    Arrival(campaign="c", user=now_ms, bid=bid, tasks=tasks), "", now_ms, None
+                machine.handle(
+                    Sent(Arrival(campaign="c", user=now_ms, bid=bid, tasks=tasks), "", None), now_ms
                 )
             else:
-                machine.close(now_ms)
+                machine.handle(Close(), now_ms)
             if now_ms in restarts:
                 origin, later = journal.recovery("c")
                 machine = Machine(CampaignState.restore(origin), emit)
@@ -61,8 +63,8 @@ def play(terms, bids, restarts=(), stalls=()):
                 journal.keep_snapshots({"c": encode_snapshot(snapshot)})
             if now_ms not in stalls or now_ms == len(bids):
                 if step := machine.slow_step():
-                    machine.adopt(step())
-                machine.release_held(2 if now_ms < len(bids) else len(bids), now_ms)
+                    machine.handle(Adopt(step()), machine.state.now_ms)
+                machine.handle(Release(2 if now_ms < len(bids) else len(bids)), now_ms)
         assert verify(journal, "c").spend == machine.state.status().spend
         decided = list(journal.decisions("c"))
     assert [event.seq for event in decided] == list(range(1, len(bids) + 1))
@@ -112,6 +114,6 @@ def test_a_closed_campaign_frees_its_rule_and_its_tasks(mechanism):
         CampaignState.prepare(campaign(mechanism, observe=1, closes_at=from_ms(9))),
         lambda event: None,
     )
-    held = [weakref.ref(machine.state.bidding.rule), weakref.ref(machine.state.bidding.market)]
-    machine.close(0)
+    held = [weakref.ref(machine.state.live.rule), weakref.ref(machine.state.live.market)]
+    machine.handle(Close(), 0)
     assert [reference() for reference in held] == [None, None]

@@ -6,12 +6,14 @@ from random import Random
 import pytest
 
 from streamauction import Campaign, RefusedError
+from streamauction.auction.inputs import Adopt, Release
 from streamauction.auction.machine import Machine
 from streamauction.auction.offline import OfflineRun
 from streamauction.auction.state import CampaignState
 from streamauction.books.verification import verify
 from streamauction.journal.codec import encode_snapshot
 from streamauction.journal.store import Journal
+from streamauction.mechanisms.registry import MECHANISMS
 from tests.auction.stories import ONLINE, line_at, replies_in, run_of, story
 
 
@@ -45,7 +47,8 @@ def restarting(run, journal, random):
 @pytest.mark.parametrize("mechanism", ONLINE)
 def test_restarts_from_snapshots_change_no_event_and_verify_agrees(mechanism):
     for seed in range(40):
-        terms, lines = story(seed, mechanism)
+        map_changes = MECHANISMS[mechanism].refills and seed % 4 > 1
+        terms, lines = story(seed, mechanism, 1 + seed % 2, map_changes)
         run = run_of(terms)
         with closing(Journal.scratch()) as journal:
             events = fed(run, lines, restarting(run, journal, Random(seed)))
@@ -63,8 +66,8 @@ class SlowBuilder(OfflineRun):
         if step := machine.slow_step():
             self.lines_to_wait -= 1
             if self.lines_to_wait <= 0:
-                machine.adopt(step())
-        machine.release_held(2, self.state.now_ms)
+                machine.handle(Adopt(step()), machine.state.now_ms)
+        machine.handle(Release(2), self.state.now_ms)
         fresh, self._fresh = self._fresh, []
         return fresh
 

@@ -173,8 +173,8 @@ def with_bid(event, **fields):
     return replace(event, bid=replace(event.bid, **fields))
 
 
-def with_outline(event, **fields):
-    return replace(event, outline=replace(event.outline, **fields))
+def with_settings(event, **fields):
+    return replace(event, settings=replace(event.settings, **fields))
 
 
 def as_delivered(lapse):
@@ -198,16 +198,16 @@ FORGERIES = [
     ("Lapsed", lambda e: replace(e, time_ms=e.time_ms + 1), "(time_ms)"),
     ("Lapsed", lambda e: replace(e, payment=200), "(payment)"),
     ("Lapsed", as_delivered, "(delivered) follows from nothing"),
-    ("Voided", lambda e: with_bid(e, user="nobody"), "(voided) follows from nothing"),
-    ("Amended", lambda e: with_outline(e, budget=700), "has payment 3.00; it should be 1.00"),
-    ("Amended", lambda e: with_outline(e, confirmed_by="phones"), "(outline)"),
-    ("Amended", lambda e: with_outline(e, closes_ms=5), "should have been refused: closes_at"),
+    ("Voided", lambda e: with_bid(e, user="nobody"), "there is no such open award"),
+    ("Amended", lambda e: with_settings(e, budget=700), "has payment 3.00; it should be 1.00"),
+    ("Amended", lambda e: with_settings(e, confirmed_by="phones"), "(settings)"),
+    ("Amended", lambda e: with_settings(e, closes_ms=5), "should have been refused: closes_at"),
     (
         "Amended",
-        lambda e: with_outline(e, limits=replace(e.outline.limits, gateways=frozenset("x"))),
+        lambda e: with_settings(e, limits=replace(e.settings.limits, gateways=frozenset("x"))),
         "should have been refused: gateways",
     ),
-    ("Opened", lambda e: with_outline(e, budget=10**6), "other terms than it was opened with"),
+    ("Opened", lambda e: with_settings(e, budget=10**6), "other terms than it was opened with"),
 ]
 
 
@@ -235,8 +235,8 @@ def test_verify_checks_budgets_even_if_the_auction_ignores_them(tmp_path, monkey
     ("forge", "words"),
     [
         (lambda snapshot: setattr(snapshot.totals, "spend", 0), "(totals)"),
-        (lambda snapshot: snapshot.bidding.awards.clear(), "(awards)"),
-        (lambda snapshot: snapshot.bidding.account.usage.latest.by_user.clear(), "(account)"),
+        (lambda snapshot: snapshot.live.awards.clear(), "(awards)"),
+        (lambda snapshot: snapshot.live.account.usage.latest.by_user.clear(), "(account)"),
         (lambda snapshot: setattr(snapshot, "number", 13), "entry 13 is missing"),
     ],
 )

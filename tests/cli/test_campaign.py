@@ -93,7 +93,8 @@ def test_a_dry_run_needs_no_broker(tmp_path):
         *[("tasks", "3"), ("total_value", "20.00"), ("most_spend", "12.00")]
     }
     assert "on a promise" in shown.stderr and "no limits" in shown.stderr
-    assert len(json.loads(invoke(*command, "--json").stdout)["warnings"]) == 2
+    assert "With edition = 2" in shown.stderr
+    assert len(json.loads(invoke(*command, "--json").stdout)["warnings"]) == 3
     assert "has passed" in invoke(*command, "--closes-at", "2001-01-01T00:00Z", status=1).stderr
 
 

@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from streamauction.cli.replay_live import gateway_name
+from streamauction.cli.replay_runs import gateway_name
 from tests.support.commands import invoke
 from tests.support.rig import arrival
 from tests.support.service import COMMAND, json_lines
@@ -104,3 +104,15 @@ def test_record_keeps_deliveries_offers_and_the_true_gateway(operator):
     lines = [(line.get("type"), line["offer"], line["gateway"]) for line in json_lines(recorded)]
     assert lines == [(None, "1", "phones"), ("delivery", "1", "phones")]
     assert json_lines(offline(operator, recorded).stdout) == [decision]
+
+
+def test_offline_the_gateway_flag_names_the_sender(tmp_path):
+    terms = {"campaign": "c", "currency": "EUR", "mechanism": "half-marginal", "tasks": {"a": 8}}
+    terms |= {"deliver_within": "1h", "confirmed_by": "checker", "limits": {"gateways": ["app"]}}
+    (tmp_path / "campaign.json").write_text(json.dumps(terms))
+    trace, who = tmp_path / "trace.jsonl", {"campaign": "c", "user": "ann", "tasks": ["a"]}
+    trace.write_text("\n".join(map(json.dumps, [who | {"bid": 1}, who | {"type": "delivery"}])))
+    assert json.loads(invoke("replay", trace, "--gateway", "app").stdout)["payment"] == "4.00"
+    for command in ("replay", "compare", "audit"):
+        assert "Name their sender with --gateway" in invoke(command, trace, status=1).stderr
+    assert "half-marginal" in invoke("compare", trace, "--gateway", "app").stdout

@@ -10,10 +10,13 @@ from streamauction.messages.streams import Stream
 
 class ScriptedBroker(Channel):
     address = "the script"
+    has_given_all = False
 
     def __init__(self, keeps_decisions=False):
         self.keeps_decisions = keeps_decisions
         self.announced = []
+        self.topic = []
+        """What each new channel hears first."""
         self._sent, self._replies = asyncio.Queue(), asyncio.Queue()
 
     def serving(self, client):
@@ -22,6 +25,8 @@ class ScriptedBroker(Channel):
 
     @asynccontextmanager
     async def channel(self, listen, from_start=False):
+        if self.topic:
+            self.reply(*self.topic)
         yield self
 
     async def send(self, messages):

@@ -6,6 +6,7 @@ import pytest
 
 from streamauction import Arrival, Delivery, RefusedError, StreamAuctionError
 from streamauction.client import Gateway
+from streamauction.client.sender import WINDOW
 from tests.client.scripted import ScriptedBroker, decision
 
 AWARD = {"type": "award", "id": "x", "campaign": "c", "user": "ann", "payment": "1"} | {
@@ -77,3 +78,45 @@ async def test_the_refusal_of_an_unreadable_offer_is_heard_though_it_cannot_repe
         with pytest.raises(RefusedError, match="offer"):
             refusal = error | {"campaign": "c", "user": "ann"}
             await answered(broker, gateway.bid(bid(offer=offer)), refusal)
+
+
+def bid_in(campaign, user="ann"):
+    return Arrival(campaign=campaign, user=user, bid=1, tasks=["a"])
+
+
+async def next_of(broker, campaign):
+    while (sent := await broker.next_sent())["campaign"] != campaign:
+        pass
+    return sent
+
+
+@pytest.mark.parametrize("users", [["ann", "ann"], [f"u{n}" for n in range(2 * WINDOW)]])
+async def test_a_campaign_that_waits_for_answers_holds_up_no_other(users):
+    broker = ScriptedBroker()
+    async with gateway_on(broker) as gateway:
+        stuck = [asyncio.ensure_future(gateway.bid(bid_in("slow", user))) for user in users]
+        await broker.next_sent()
+        for seq, user in enumerate(["bob", "cy"], 1):
+            calling = asyncio.ensure_future(gateway.bid(bid_in("quick", user)))
+            assert (await next_of(broker, "quick"))["user"] == user
+            broker.reply(decision("quick", seq, user))
+            assert (await calling).seq == seq
+        assert not any(call.done() for call in stuck)
+    await asyncio.gather(*stuck, return_exceptions=True)
+
+
+async def test_a_campaigns_calls_keep_their_order_behind_two_about_one_bid():
+    broker, users = ScriptedBroker(keeps_decisions=True), ["ann", "ann", "bob"]
+    async with gateway_on(broker) as gateway:
+        calls = asyncio.gather(*[gateway.bid(bid_in("c", user)) for user in users])
+        for user in users:
+            assert (await broker.next_sent())["user"] == user
+            broker.reply(decision("c", 1, user))
+        assert [answer.user for answer in await calls] == users
+
+
+async def test_place_returns_a_sealed_bids_receipt():
+    broker, receipt = ScriptedBroker(), {"type": "receipt", "campaign": "c", "user": "ann"}
+    async with gateway_on(broker) as gateway:
+        assert (await answered(broker, gateway.place(bid()), receipt)).model_dump() == receipt
+        assert (await answered(broker, gateway.place(bid()), decision("c", 1))).seq == 1

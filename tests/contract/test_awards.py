@@ -2,12 +2,17 @@
 
 import asyncio
 import json
+from contextlib import closing
 from datetime import UTC, datetime
 from decimal import Decimal
 
 import pytest
 
 from streamauction import Arrival, Award, Delivery, Quote, RefusedError
+from streamauction.auction.events import DeliveredLate
+from streamauction.books.explanation import explain
+from streamauction.books.verification import verify
+from streamauction.brokers.registry import broker_for
 from streamauction.client import Gateway, Payer
 from tests.support.rig import PATIENCE_S
 
@@ -56,6 +61,25 @@ async def test_an_award_lapses_with_no_traffic_and_a_late_delivery_is_not_paid(r
         lapsed = await gateway.submit(bid(name))
         assert await gateway.deliver(delivery(name)) == lapsed
     assert (lapsed.accepted, lapsed.reason) == (False, "not_delivered")
+
+
+async def test_explain_tells_a_late_delivery_from_none_even_after_the_close(rig):
+    name = await rig.open(deliver_within="1s")
+    async with Gateway(rig.settings, "north") as gateway:
+        await asyncio.gather(*(gateway.submit(bid(name, user, user)) for user in "abc"))
+        await gateway.deliver(delivery(name, "a"))
+        await rig.command("close", campaign=name)
+        for _ in range(2):
+            await gateway.deliver(delivery(name, "b", "b"))
+    rig.service.kill()
+    await asyncio.to_thread(rig.service.start)
+    async with Gateway(rig.settings, "north") as gateway:
+        assert (await gateway.submit(bid(name, "d"))).seq == 4
+    with closing(await broker_for(rig.settings).read_journal(rig.service.data, name)) as journal:
+        told = [explain(journal, journal.events_of_user(name, user)) for user in "abc"]
+        noted = [event.user for event in journal.events(name) if isinstance(event, DeliveredLate)]
+        assert (verify(journal, name).spend, noted) == (0, ["a", "b"])
+    assert ["too late" in facts["why"] for facts in told] == [True, True, False]
 
 
 async def test_a_delivery_that_waited_in_the_broker_past_its_deadline_is_paid(rig):

@@ -39,7 +39,8 @@ def services(name):
 
 def test_every_variable_is_an_option_of_serve_and_its_value_is_valid():
     options = {option.envvar: option for option in SERVE.params}
-    paths = [DEPLOY / "Dockerfile", DEPLOY / "streamauction.service", *DEPLOY.glob("*/*.yaml")]
+    paths = [DEPLOY / "Dockerfile", DEPLOY / "streamauction.service", *COMPOSED.values()]
+    paths += DEPLOY.glob("kubernetes/*.yaml")
     for path in paths:
         text = path.read_text()
         assignments = re.findall(r"(STREAMAUCTION_\w+)(?:=|: )(\S+)", text)
@@ -122,7 +123,8 @@ def test_the_image_is_built_from_files_that_exist_and_are_not_ignored():
     assert copied == kept and all((ROOT / path).exists() for path in copied)
 
 
-def test_systemd_accepts_the_unit(tmp_path):
+@pytest.mark.parametrize("path", sorted(DEPLOY.rglob("*.service")), ids=lambda path: path.name)
+def test_systemd_accepts_the_unit(tmp_path, path):
     analyze = shutil.which("systemd-analyze") or missing("systemd-analyze is not installed")
 
     def complaints(unit):
@@ -132,5 +134,5 @@ def test_systemd_accepts_the_unit(tmp_path):
         done = subprocess.run([analyze, "verify", file], capture_output=True, text=True)
         return [line for line in done.stderr.splitlines() if file.name in line], done.returncode
 
-    assert complaints(UNIT) == ([], 0)
-    assert "DynamicUsr" in complaints(UNIT.replace("DynamicUser", "DynamicUsr"))[0][0]
+    assert complaints(path.read_text()) == ([], 0)
+    assert "UMsk" in complaints(path.read_text().replace("UMask", "UMsk"))[0][0]

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamauction.files.json_items import json_items
-from streamauction.files.lines import split_lines
-from streamauction.files.source import FileError, read_chunks, read_whole
+from streamauction.files.source import FileError, read_chunks, read_whole, split_lines
 
 TEXT = "José,徊\n" * 20_000
 

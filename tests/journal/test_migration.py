@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from streamauction import StreamAuctionError
 from streamauction.auction.bids import BidKey
 from streamauction.auction.events import Closed
+from streamauction.journal.codec import FORMAT_VERSION
 from streamauction.journal.store import Journal
 from tests.support.commands import invoke
 from tests.support.shared import ROOT
@@ -44,7 +45,7 @@ for last in range(1, 1000):
         return database
 
     schema._connect = watched
-    schema._MIGRATION = "PRAGMA cache_size = 2;" + schema._MIGRATION
+    schema._MIGRATIONS[1] = "PRAGMA cache_size = 2;" + schema._MIGRATIONS[1]
     schema.connect_durable(folder / schema.FILE_NAME)
     os._exit(0)
 """
@@ -75,11 +76,11 @@ def test_a_migration_that_is_killed_at_any_step_loses_nothing(old):
     logs = {folder: (folder / "journal.sqlite-wal").stat().st_size for folder in killed}
     assert all(contents(Journal.read_only, folder) == before for folder in killed)
     versions = [version(folder) for folder in killed]
-    assert versions.count(1) >= 10 and 2 in versions
+    assert versions.count(1) >= 10 and FORMAT_VERSION in versions
     assert any(logs[folder] for folder in killed if version(folder) == 1), "none was half written"
     for folder in killed:
         assert contents(Journal.durable, folder) == before
-        assert version(folder) == 2
+        assert version(folder) == FORMAT_VERSION
 
 
 def test_the_books_leave_an_old_file_as_it_is_and_say_the_same_once_it_is_migrated(old, tmp_path):
@@ -100,7 +101,7 @@ def test_the_books_leave_an_old_file_as_it_is_and_say_the_same_once_it_is_migrat
     assert (old / "journal.sqlite").read_bytes() == untouched
     assert version(tmp_path / "copy") == 1
     assert contents(Journal.durable, tmp_path / "copy") == contents(Journal.durable, old)
-    assert (version(old), books()) == (2, said)
+    assert (version(old), books()) == (FORMAT_VERSION, said)
 
 
 def test_a_reader_keeps_its_view_while_the_file_is_migrated(old):

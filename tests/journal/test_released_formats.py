@@ -70,5 +70,6 @@ def test_the_latest_has_every_kind_of_event_and_a_snapshot_of_every_rule(tmp_pat
         origins = [journal.recovery(name)[0] for name in journal.campaigns()]
     snapshots = [origin for origin in origins if isinstance(origin, Snapshot)]
     assert kinds == set(get_args(Event))
-    assert len({snapshot.outline.mechanism for snapshot in snapshots}) == 8
-    assert {s.campaign for s in snapshots if s.bidding.awards} == {"delivery", "refill", "tariff"}
+    assert len({snapshot.settings.mechanism for snapshot in snapshots}) == 8
+    with_awards = {snapshot.campaign for snapshot in snapshots if snapshot.live.awards}
+    assert with_awards == {"delivery", "refill", "tariff", "edition-2"}

@@ -1,12 +1,16 @@
 """TLS, SASL, and the access rules that the manual gives each role."""
 
+import asyncio
 import subprocess
 
 import pytest
 from aiokafka.client import AIOKafkaClient
 from aiokafka.protocol.admin import CreateAclsRequest, DeleteAclsRequest
+from aiokafka.protocol.metadata import MetadataRequest
 
 from streamauction.brokers.embedded import free_port
+from streamauction.brokers.kafka.client.connections import Access, Connections
+from streamauction.client import BrokerSettings
 from tests.kafka.site import bid, bids, terms
 from tests.support.kafka import KafkaNode, require_kafka
 from tests.support.mosquitto import program
@@ -19,6 +23,7 @@ TOPIC, GROUP, TRANSACTIONAL_ID = 2, 3, 5
 READ, WRITE, CREATE = 3, 4, 5
 DENY, ALLOW = 2, 3
 PREFIXED = 4
+SESSION_S = 2
 RULES = {
     "auctioneer": [
         *((TOPIC, "", operation) for operation in (READ, WRITE, CREATE)),
@@ -62,6 +67,7 @@ def node(tmp_path_factory):
         f'user_gateway="{secret_of("gateway")}";',
         login.format("scram-sha-256"): scram,
         login.format("scram-sha-512"): scram,
+        "connections.max.reauth.ms": SESSION_S * 1000,
         "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
         "super.users": "User:ANONYMOUS",  # The tests themselves, on the plain listener.
     }
@@ -132,6 +138,17 @@ def test_each_role_does_its_work_and_no_other(site):
     assert b"authorization failed" in forging.value.stderr
     assert "secret-of" not in service.log
     assert service.events("cannot check the settings")
+
+
+async def test_no_request_fails_as_a_session_runs_out(node):
+    login = {"username": "gateway", "password": secret_of("gateway")}
+    access = Access(BrokerSettings(node.secure_url, ca_file=node.folder / "ca.pem", **login))
+    connections = Connections(access, "test")
+    for _ in range(4):
+        answer = await connections.ask(access.hosts[0], MetadataRequest([]), "ask", 30)
+        assert answer.brokers
+        await asyncio.sleep(0.4 * SESSION_S)
+    connections.close_idle()
 
 
 def test_a_reply_that_a_rule_refuses_fails_alone(site):

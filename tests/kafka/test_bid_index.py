@@ -8,11 +8,11 @@ import pytest
 
 from streamauction.auction.bids import BidKey
 from streamauction.brokers.kafka.journal import bid_index
-from streamauction.brokers.kafka.journal.bid_index import BidIndex, Run, hash_of
+from streamauction.brokers.kafka.journal.bid_index import BidIndex, SortedRun, hash_of
 from streamauction.brokers.kafka.journal.stored import (
     Assembler,
     Blob,
-    Position,
+    Location,
     joined,
     pack_events,
 )
@@ -25,7 +25,7 @@ def test_it_finds_what_a_plain_table_does_also_once_stored(seed, monkeypatch):
     draw, index, table = random.Random(seed), BidIndex(), defaultdict(list)
     hashes = [0, 2**63, 2**64 - 2, 2**64 - 1, *(draw.getrandbits(64) for _ in range(1500))]
     for number in range(2000):
-        hashed, position = draw.choice(hashes), Position(number // 1500, 2**32 - 700 + number)
+        hashed, position = draw.choice(hashes), Location(number // 1500, 2**32 - 700 + number)
         index.add(hashed, *position)
         table[hashed].append(position)
 
@@ -39,7 +39,9 @@ def test_it_finds_what_a_plain_table_does_also_once_stored(seed, monkeypatch):
     index.sort()
     stored = BidIndex()
     for run in index.runs:
-        stored.add_stored(Run.from_bytes(run.base, a2b_base64(run.encode())), Blob(0, 0, 0, 0))
+        stored.add_stored(
+            SortedRun.from_bytes(run.base, a2b_base64(run.encode())), Blob(0, 0, 0, 0)
+        )
     assert_agrees(stored)
     assert max(map(len, index.runs)) <= 300
 

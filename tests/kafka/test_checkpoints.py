@@ -6,21 +6,27 @@ from contextlib import asynccontextmanager, closing
 
 import pytest
 from msgspec.structs import replace
+from structlog.testing import capture_logs
 
 from streamauction import Arrival, Campaign
 from streamauction.auction.bids import BidKey
 from streamauction.auction.events import Awarded, BidEvent
+from streamauction.auction.inputs import Open, Outage, Sent, TakenDelivery
 from streamauction.auction.state import CampaignState
 from streamauction.brokers.interface import Batch, BrokerError, Shard
-from streamauction.brokers.kafka import indexes, known_bids
 from streamauction.brokers.kafka.broker import KafkaBroker
 from streamauction.brokers.kafka.client.connections import Access
-from streamauction.brokers.kafka.journal import bid_index, checkpoints, record_cache
-from streamauction.brokers.kafka.ownership import Claim
+from streamauction.brokers.kafka.journal import (
+    bid_index,
+    checkpoints,
+    record_cache,
+)
+from streamauction.brokers.kafka.ownership import Share
 from streamauction.brokers.kafka.shard import open_shard
 from streamauction.brokers.kafka.topics import Topics
 from streamauction.brokers.settings import BrokerSettings
 from streamauction.journal.codec import encode_snapshot
+from streamauction.messages.control import Close
 from streamauction.service.shard_state import ShardState
 from tests.kafka.site import terms
 
@@ -42,8 +48,8 @@ class Desk:
 
     @asynccontextmanager
     async def taking_over(self):
-        claim = Claim(Topics(self.settings.prefix), 0, 1)
-        async with open_shard(Access(self.settings), claim) as shard:
+        share = Share(Topics(self.settings.prefix), 0, 1)
+        async with open_shard(Access(self.settings), share) as shard:
             self.shard, self.state = shard, ShardState(shard)
             for name in shard.journal.campaigns():
                 origin, events = shard.journal.recovery(name)
@@ -51,14 +57,15 @@ class Desk:
                 for event in events:
                     restored.replay(event)
                 assert whole(restored) == self.states[name]
-                await self.state.restore(name, self.now_ms)
+                await self.state.restore(name, 0)
+                self.state.machines[name].handle(Outage(), self.now_ms)
             assert self.state.machines.keys() == self.states.keys()
             await self.commit()
             yield shard
 
     async def open(self, *campaigns):
         for campaign in campaigns:
-            self.state.add(CampaignState.prepare(Campaign(**campaign))).open(self.now_ms)
+            self.state.add(CampaignState.prepare(Campaign(**campaign))).handle(Open(), self.now_ms)
         await self.commit()
 
     async def bid(self, count, *names):
@@ -67,15 +74,15 @@ class Desk:
             machine = self.state.machines[self.draw.choice(names)]
             user, tasks = f"u{self.now_ms}", [f"t{self.draw.randrange(40)}" for _ in range(3)]
             arrival = Arrival(campaign=machine.name, user=user, offer="o", bid="0.50", tasks=tasks)
-            machine.submit(arrival, "north", self.now_ms, None)
-            awards = machine.state.bidding.awards if machine.state.bidding else {}
+            machine.handle(Sent(arrival, "north", None), self.now_ms)
+            awards = machine.state.live.awards if machine.state.live else {}
             if awards and self.draw.random() < 0.3:
                 key, award = self.draw.choice(list(awards.items()))
-                machine.take_delivery(key, award.bid.tasks[:2], "north")
+                machine.handle(TakenDelivery(key, award.bid.tasks[:2], "north"), self.now_ms)
         await self.commit()
 
     async def close(self, name):
-        self.state.machines[name].close(self.now_ms)
+        self.state.machines[name].handle(Close(), self.now_ms)
         await self.commit()
 
     async def commit(self):
@@ -94,8 +101,10 @@ class Desk:
 
 
 def whole(state):
+    """But for the status page's samples, which do not come from the events."""
     snapshot = state.snapshot()
-    stored = snapshot and encode_snapshot(replace(snapshot, now_ms=0))
+    live = snapshot and replace(snapshot.live, history=[])
+    stored = snapshot and encode_snapshot(replace(snapshot, now_ms=0, live=live))
     return stored, state.number, state.totals.last_seq
 
 
@@ -103,15 +112,15 @@ def whole(state):
 def desk(site, monkeypatch):
     monkeypatch.setattr(checkpoints, "TAIL_BYTES", 30_000)
     monkeypatch.setattr(checkpoints, "_TAIL_PER_SNAPSHOT_BYTE", 0)
-    monkeypatch.setattr(indexes, "CLOSED_ENTRIES_MAX", 0)
+    monkeypatch.setattr(bid_index, "CLOSED_ENTRIES_MAX", 0)
     site.create("arrivals", 1)
     return Desk(site)
 
 
 @pytest.fixture(params=[64, 5], ids="{} bits".format)
 def hash_bits(request, monkeypatch):
-    for module in (indexes, known_bids):
-        monkeypatch.setattr(module, "hash_of", lambda k: bid_index.hash_of(k) % 2**request.param)
+    whole = bid_index.hash_of
+    monkeypatch.setattr(bid_index, "hash_of", lambda key: whole(key) % 2**request.param)
 
 
 async def test_every_bid_is_recalled_after_takeovers_and_the_loss_of_the_state(
@@ -128,7 +137,7 @@ async def test_every_bid_is_recalled_after_takeovers_and_the_loss_of_the_state(
                 await desk.close(names[-1] if turn == 1 else "city")
                 await desk.bid(10, *names)
             await desk.assert_recalls_all()
-            assert (await shard.opening_of("brief")).outline.campaign == "brief"
+            assert (await shard.opening_of("brief")).settings.campaign == "brief"
         if turn == 3:
             await asyncio.to_thread(site.delete, "state")
     async with desk.taking_over():
@@ -199,3 +208,21 @@ async def test_a_journal_restored_beneath_its_old_state_is_noticed(site, desk):
     await asyncio.to_thread(site.delete, "state")
     async with desk.taking_over():
         await desk.assert_recalls_all()
+
+
+async def test_a_flipped_bit_in_a_snapshot_is_told_and_the_events_are_read(site, desk):
+    async with desk.taking_over():
+        await desk.open(CAMPAIGNS[0], terms("brief"))
+        for _ in range(4):
+            await desk.bid(100, "air", "brief")
+    (segment,) = site.node.folder.glob(f"data/**/{site.topic('journal')}-0/*.log")
+    with segment.open("r+b") as file:
+        stored = file.read()
+        file.seek(at := stored.rindex(b'{"campaign":"air","number":') + 27)
+        file.write(bytes([stored[at] ^ 1]))
+    for expected in (["air"], []):
+        with capture_logs() as lines:
+            async with desk.taking_over():
+                await desk.assert_recalls_all()
+                await desk.bid(10, "air")
+        assert [line["campaign"] for line in lines if "damaged" in line["event"]] == expected

@@ -84,8 +84,8 @@ def test_it_refuses_to_pass_over_input_that_expired_unread(used):
 
 
 def test_it_refuses_a_later_format(used):
-    used.kcat("-P", "-t", used.topic("state"), "-k", "city", "-H", "format=3", given=b"{}")
-    assert "has format 3, and this release reads up to 2" in refusal(used)
+    used.kcat("-P", "-t", used.topic("state"), "-k", "city", "-H", "format=99", given=b"{}")
+    assert "has format 99, and this release reads up to 3" in refusal(used)
 
 
 def test_expired_state_is_built_again_and_input_that_was_read_may_expire(used):

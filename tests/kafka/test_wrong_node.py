@@ -13,7 +13,7 @@ from streamauction.brokers.interface import BrokerAwayError
 from streamauction.brokers.kafka.client.cluster import Cluster
 from streamauction.brokers.kafka.client.connections import Access
 from streamauction.brokers.kafka.client.reader import Cursor, Reader
-from streamauction.brokers.kafka.ownership import Claim, take_over
+from streamauction.brokers.kafka.ownership import Share, take_over
 from streamauction.brokers.kafka.topics import Topics
 from streamauction.client import BrokerSettings
 from tests.kafka.site import bid, terms
@@ -46,12 +46,12 @@ def test_a_takeover_that_read_too_little_commits_nothing(site, stream):
     before = site.consume(stream)
 
     async def take_over_and_write():
-        claim = Claim(Topics(site.prefix), 0, 1)
+        share = Share(Topics(site.prefix), 0, 1)
         async with (
             Misled(site, site.topic(stream), early_end) as cluster,
-            aclosing(claim.writer(cluster, 0)) as writer,
+            aclosing(share.writer(cluster, 0)) as writer,
         ):
-            await take_over(claim, cluster, writer, 1)
+            await take_over(share, cluster, writer, 1)
             async with writer.transaction():
                 await writer.write({(site.topic("journal"), 0): [(b"city", b"entry\n", [])]})
 

@@ -63,4 +63,8 @@ def test_the_largest_amounts_and_times_keep_it_a_bound():
 @pytest.mark.parametrize("name", ["porto-2h", "austin-unreliable"])
 def test_it_agrees_with_the_recorded_bounds(name):
     market = read_market(shared_path(f"standing/{name}"))
-    assert Decimal("0.999") < market.computed_bound() / market.recorded_bound < Decimal("1.003")
+    assert (
+        Decimal("0.999")
+        < market.computed_bound(edition=1) / market.recorded_bound
+        < Decimal("1.003")
+    )

@@ -1,12 +1,16 @@
 """TLS, client certificates and passwords, on a real Mosquitto."""
 
+import asyncio
 import os
+import ssl
+import subprocess
 
 import pytest
 import trustme
 
 from streamauction import StreamAuctionError
-from streamauction.client import Gateway
+from streamauction.client import BrokerSettings, Gateway
+from tests.support.mosquitto import Mosquitto, program
 from tests.support.secured import SecuredMosquitto
 from tests.support.service import Service, cli
 
@@ -128,3 +132,27 @@ async def test_a_key_that_does_not_fit_is_named_and_not_shown(broker, authority,
     with pytest.raises(StreamAuctionError, match=r"cannot load .*south\.key") as raised:
         Gateway(broker.settings_for("north", **files), "north")
     assert files["key_file"].read_text().splitlines()[1] not in str(raised.value)
+
+
+async def test_an_authority_that_states_no_key_usage_is_trusted(tmp_path, monkeypatch):
+    for command in (
+        "req -x509 -newkey rsa:2048 -nodes -subj /CN=authority -keyout ca.key -out ca.crt",
+        "req -newkey rsa:2048 -nodes -subj /CN=localhost -keyout server.key -out server.csr",
+        "x509 -req -in server.csr -CA ca.crt -CAkey ca.key -CAcreateserial -out server.crt",
+    ):
+        openssl = [program("openssl"), *command.split()]
+        await asyncio.to_thread(subprocess.run, openssl, cwd=tmp_path, check=True)
+    usual = ssl.create_default_context
+
+    def as_from_python_3_13(**options):
+        context = usual(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", as_from_python_3_13)
+    files = f"certfile {tmp_path}/server.crt", f"keyfile {tmp_path}/server.key"
+    with Mosquitto(tmp_path / "mosquitto", *files) as broker:
+        url = f"mqtts://localhost:{broker.port}"
+        async with Gateway(BrokerSettings(url, ca_file=tmp_path / "ca.crt"), "north") as gateway:
+            assert await gateway.campaigns() == []
+        assert "not trusted" in await refusal_of(BrokerSettings(url))

@@ -1,10 +1,15 @@
 """An operator's slips."""
 
+import asyncio
 import os
 import subprocess
 import sys
 
+import pytest
+
+from streamauction import StreamAuctionError
 from streamauction.brokers.embedded import free_port
+from streamauction.client import Gateway
 from tests.support.service import COMMAND, Service
 from tests.support.shared import ROOT
 
@@ -45,3 +50,14 @@ def test_only_the_embedded_broker_needs_iotcore(tmp_path, mosquitto):
         assert service.stop() == 0
     with Service(tmp_path, env=environment).start(wait=False) as service:
         assert "needs the package iotcore" in service.failure()
+
+
+def test_an_event_loop_like_windows_default_is_refused_with_the_cure(mosquitto):
+    class Proactor(asyncio.SelectorEventLoop):
+        add_reader = asyncio.AbstractEventLoop.add_reader
+
+    with (
+        asyncio.Runner(loop_factory=Proactor) as runner,
+        pytest.raises(StreamAuctionError, match="SelectorEventLoop"),
+    ):
+        runner.run(Gateway(mosquitto.url, "north").__aenter__())

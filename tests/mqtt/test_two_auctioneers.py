@@ -2,18 +2,22 @@
 
 import asyncio
 import json
+import shutil
 import sqlite3
 import subprocess
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
 from streamauction import Arrival
 from streamauction.client import Gateway
+from streamauction.journal.store import Journal
 from tests.support.mosquitto import ROOMY, Mosquitto, program
 from tests.support.relay import Relay, mqtt_packets
 from tests.support.rig import Rig, arrival
 from tests.support.service import Service, cli, wait_until
+from tests.support.shared import ROOT
 
 TERMS = {"campaign": "c", "currency": "EUR", "mechanism": "half-marginal", "tasks": {"a": 10}}
 
@@ -182,3 +186,34 @@ async def test_rules_that_forbid_the_claim_get_a_warning_and_still_keep_a_new_jo
         assert "already serves" in refusal_of(other(rig))
         async with rig.wire() as wire:
             assert (await wire.ask(arrival(await rig.open())))["accepted"]
+
+
+@pytest.mark.parametrize("late_s", [0.05, 1.0])
+async def test_an_older_backup_is_refused_where_live_messages_overtake_retained_ones(
+    rig, mosquitto, late_s
+):
+    await rig.open(**TERMS)
+    with Relay(mosquitto.port, framing=mqtt_packets) as relay:
+        relay.late_s = lambda packet: late_s * (packet[0] & 0xF1 == 0x31)
+        backup = other(rig, "backup", url=f"mqtt://127.0.0.1:{relay.port}")
+        cli("backup", backup.data, "--data", rig.service.data)
+        async with rig.wire() as wire:
+            await wire.ask(arrival("c"))
+        rig.service.kill()
+        assert "an older copy" in refusal_of(backup)
+
+
+@pytest.mark.parametrize("release", ["sqlite-1", "sqlite-2"])
+def test_a_start_that_is_refused_has_migrated_nothing(rig, release):
+    asyncio.run(rig.open(**TERMS))
+    old = other(rig, "old")
+    old.data.mkdir(parents=True)
+    file = Path(shutil.copy(ROOT / "tests/fixtures" / release / "journal.sqlite", old.data))
+    before = file.read_bytes()
+    assert "already serves" in refusal_of(old)
+    with closing(Journal.read_only(old.data)) as journal:
+        name = journal.campaigns()[0]
+    differing = other(rig, "old", "--take-over")
+    (rig.folder / "campaign.json").write_text(json.dumps(TERMS | {"campaign": name}))
+    assert name in refusal_of(differing)
+    assert file.read_bytes() == before

@@ -3,29 +3,32 @@
 import json
 import shutil
 from contextlib import closing
+from datetime import datetime
 from decimal import Decimal
 
 from streamauction import Arrival, Campaign
+from streamauction.auction.inputs import Open, Sent
 from streamauction.auction.machine import Machine
 from streamauction.auction.state import CampaignState
 from streamauction.journal.store import Journal
+from streamauction.messages.moments import to_ms
 from tests.support.commands import invoke
 
 IBANS = ["DE89370400440532013000", "FR1420041010050500013M02606", "NL91ABNA0417164300"]
 DEBTOR = ["--debtor-name", "Città Sensing & Co", "--debtor-iban", "AT61 1904 3002 3457 3201"]
 
 
-def add_campaign(folder, name, wins, **terms):
+def add_campaign(folder, name, wins, at="1970-01-01", **terms):
     """An open campaign that owes each (user, amount), and rejects a user whose amount is None."""
     unit = Decimal(1).scaleb(-terms.get("decimals", 0 if terms.get("currency") == "JPY" else 2))
     values = {f"t{n}": 2 * Decimal(amount or 1) or unit for n, (_, amount) in enumerate(wins)}
     terms = {"currency": "EUR", "mechanism": "half-marginal", "tasks": values} | terms
     campaign, entries = Campaign(campaign=name, **terms), []
     machine = Machine(CampaignState.prepare(campaign), entries.append)
-    machine.open(0)
+    machine.handle(Open(), now_ms := to_ms(datetime.fromisoformat(at)))
     for (user, amount), task in zip(wins, values, strict=True):
         arrival = Arrival(campaign=name, user=user, bid=0 if amount else 9, tasks=[task])
-        machine.submit(arrival, "gateway", 0, None)
+        machine.handle(Sent(arrival, "gateway", None), now_ms)
     folder.mkdir(exist_ok=True)
     with closing(Journal.durable(folder)) as journal:
         journal.append(entries)
@@ -49,6 +52,14 @@ class Office:
     def payout(self, *arguments, status=0):
         self.said = invoke("payout", *self.options, *arguments, status=status).output
         return self.said
+
+    def payee(self, *arguments, status=0):
+        self.said = invoke("payee", *arguments, "--store", self.store, status=status).output
+        return self.said
+
+    def statement(self, *arguments):
+        result = invoke("payee", "statement", *self.options, "--format", "json", *arguments)
+        return json.loads(result.stdout)
 
     def file(self, suffix, *arguments):
         self._files += 1

@@ -1,5 +1,6 @@
 """`forward` and `payout` beside a running auctioneer."""
 
+import asyncio
 import json
 import shutil
 from itertools import pairwise
@@ -12,7 +13,7 @@ from streamauction.messages.arrival import Arrival
 from tests.paying.office import assert_add_up
 from tests.paying.receiver import SECRET, Forward, Receiver
 from tests.support.commands import invoke
-from tests.support.rig import arrival, rig_on
+from tests.support.rig import Rig, arrival, rig_on
 from tests.support.service import cli
 
 
@@ -117,8 +118,36 @@ async def test_410_ends_it_and_loses_nothing(rig, tmp_path):
         with forward(rig, receiver, *options) as running:
             running.until(lambda: users(receiver) == ["bob"])
             running.until(lambda: status_of(running.store) == {campaign: "- 2 1 0"})
+        await bid(rig, campaign, cy="c")
         with forward(rig, receiver, "--reread") as running:
-            running.until(lambda: users(receiver) == ["bob", "ann"])
+            running.until(lambda: "cy" in users(receiver))
+    assert users(receiver) == ["bob", "cy"]
+
+
+@pytest.mark.parametrize("rig", ["kafka"], indirect=True)
+async def test_on_kafka_a_backup_moves_to_a_new_prefix_and_skips_hold(rig, tmp_path):
+    """The new topic of decisions lacks the one that `forward` had yet to hear."""
+    campaign = await rig.open(tasks=dict.fromkeys("abcde", "4.00"))
+    await bid(rig, campaign, ann="a", bob="b", cy="c")
+    with Receiver() as receiver:
+        with forward(rig, receiver, "--after", campaign, 2) as running:
+            running.until(lambda: receiver.taken)
+            running.until(lambda: status_of(running.store) == {campaign: "- 3 1 0"})
+        await bid(rig, campaign, dee="d")
+        old = [tmp_path / "backup", "--broker", rig.url, *rig.options, "--store", running.store]
+        await asyncio.to_thread(invoke, "backup", *old)
+        refusal = await asyncio.to_thread(invoke, "restore", *old, status=1)
+        assert "journal is not empty" in refusal.stderr
+        rig.service.stop()
+
+        moved = Rig(tmp_path / "moved", rig.url)
+        await asyncio.to_thread(invoke, "restore", *old, *moved.options)
+        with moved:
+            await bid(moved, campaign, eve="e")
+            options = ["--to", receiver.url, "--broker", rig.url, *moved.options]
+            with Forward(rig.folder, *options) as running:
+                running.until(lambda: "eve" in users(receiver))
+    assert users(receiver) == ["cy", "dee", "eve"]
 
 
 async def test_after_a_restore_new_ids_are_posted_and_old_ones_are_not(rig, tmp_path):

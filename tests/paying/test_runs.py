@@ -13,7 +13,7 @@ def test_each_accepted_decision_is_in_exactly_one_run(office):
     office.owes("noise", {"ann": "0.05", "bob": "1.00"})
     first = office.run()
     assert [list(payment) for payment in first] == 3 * [
-        ["id", "user", "currency", "amount", "decisions"]
+        ["id", "user", "currency", "amount", "decisions", "corrections"]
     ]
     assert [payment["amount"] for payment in first] == ["3.15", "1.00", "0.00"]
     assert office.run() == []
@@ -87,8 +87,61 @@ def test_a_returned_payment_is_owed_again_exactly_once(office):
     assert office.run() == []
     office.payout("--returned", again["id"])
     assert office.pays() == [("ann", "1.00", "EUR")]
-    assert office.run("--run", 1) == first and "1.00 EUR of it was returned" in office.said
-    assert ann in office.file("csv", "--run", 1).read_text()
+    assert office.run("--run", 1) == [each | {"returned": each["id"] == ann} for each in first]
+    assert "1.00 EUR of it was returned" in office.said and "'ann'" in office.said
+    rows = csv.DictReader(office.file("csv", "--run", 1).read_text("utf-8-sig").splitlines())
+    assert [(row["user"], row["returned"]) for row in rows] == [("ann", "true"), ("bob", "false")]
+
+
+def test_a_return_leaves_the_payees_other_currency_paid(office):
+    office.owes("a", {"ann": "1.00"})
+    office.owes("b", {"ann": "500"}, currency="JPY")
+    euros, _yen = office.run()
+    office.payout("--returned", euros["id"])
+    assert office.pays() == [("ann", "1.00", "EUR")]
+    assert [each["returned"] for each in office.run("--run", 1)] == [True, False]
+
+
+def test_a_cancelled_run_is_owed_again_exactly_once(office):
+    office.owes("a", {"ann": "1.00", "bob": "2.00"})
+    first = office.run()
+    office.payout("--returned", first[0]["id"])
+    assert office.pays() == [("ann", "1.00", "EUR")]
+    office.payout("--cancel", 1, "--dry-run")
+    assert office.pays() == []
+    assert "2.00 EUR is owed again" in office.payout("--cancel", 1)
+    (again,) = office.run()
+    assert again["user"] == "bob" and again["id"] != first[1]["id"]
+    assert "cancelled before" in office.payout("--cancel", 1)
+    assert "returned before" in office.payout("--returned", first[1]["id"])
+    assert office.pays() == [] and "(cancelled)" in office.payout("--list")
+    assert "has no run 9" in office.payout("--cancel", 9, status=1)
+
+
+def test_until_leaves_later_decisions_for_another_run(office):
+    office.owes("a", {"ann": "1.00"}, at="2020-03-31T23:59:59.999")
+    office.owes("b", {"ann": "2.00", "bob": "4.00"}, at="2020-04-01")
+    office.payee("debit", "ann", "0.25EUR", "--reason", "entered long after")
+    assert office.pays("--until", "2020-03-31") == [("ann", "0.75", "EUR")]
+    assert office.pays("--until", "2020-04-01T01:59+02:00") == []
+    assert "2027-03-31" in office.payout("--dry-run", "--until", "01/04/2020", status=2)
+    assert office.pays() == [("ann", "2.00", "EUR"), ("bob", "4.00", "EUR")]
+
+
+def test_the_runs_are_listed_in_the_format_asked_for(office):
+    office.owes("a", {"ann": "1.00", "bob": "2.00"})
+    office.payout("--returned", office.run()[0]["id"])
+    (run,) = json.loads(office.payout("--list", "--format", "json"))
+    assert (run["run"], run["total"], run["returned"]) == (1, {"EUR": "3.00"}, {"EUR": "1.00"})
+    (row,) = csv.DictReader(office.payout("--list", "--format", "csv").splitlines())
+    assert (row["payments"], row["total"], row["state"]) == ("2", "3.00 EUR", "written")
+
+
+@pytest.mark.parametrize("minimum", ["10USDC", "10usdc", "10 USDC"])
+def test_a_minimum_may_name_any_currency_that_a_campaign_may(office, minimum):
+    office.owes("a", {"ann": "9.00", "bob": "10.00"}, currency="USDC", decimals=2)
+    assert office.pays("--minimum", minimum) == [("bob", "10.00", "USDC")]
+    assert "nothing was ever owed" in office.payout("--dry-run", "--minimum", "10USCD")
 
 
 def test_a_lost_store_makes_the_same_ids_again(office):

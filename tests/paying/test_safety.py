@@ -72,7 +72,7 @@ def interrupt(office, monkeypatch, before, out):
     assert "(interrupted)" in office.payout("--list")
 
 
-@pytest.mark.parametrize("before", ["put_in_place", "note_written"])
+@pytest.mark.parametrize("before", ["put_in_place", "_note_written"])
 def test_the_same_command_again_finishes_the_interrupted_run(office, monkeypatch, before):
     out = office.folder / "week.json"
     interrupt(office, monkeypatch, before, out)
@@ -82,7 +82,7 @@ def test_the_same_command_again_finishes_the_interrupted_run(office, monkeypatch
     assert not list(office.folder.glob(".*"))
 
 
-@pytest.mark.parametrize("before", ["put_in_place", "note_written"])
+@pytest.mark.parametrize("before", ["put_in_place", "_note_written"])
 def test_a_run_that_cannot_be_finished_unasked_stops_new_ones(office, monkeypatch, before):
     """It has another format, or its file appeared and was taken away."""
     out = office.folder / "week.csv"
@@ -134,13 +134,39 @@ def test_a_new_store_is_not_its_own_output(office):
     assert "an input" in office.payout("--out", office.store, "--format", "csv", status=1)
 
 
-def test_a_store_refuses_another_journal(office):
+def test_a_store_serves_a_succession_of_journals_and_carries_balances_over(office):
+    office.owes("spring", {"ann": "3.00", "bob": "6.00"})
+    assert office.pays("--minimum", 5) == [("bob", "6.00", "EUR")]
+    spring = office.data.rename(office.folder / "spring")
+    office.owes("summer", {"ann": "2.00"})
+    assert office.pays("--minimum", 5) == [("ann", "5.00", "EUR")]
+    assert "'spring' was still open" in office.said
+    assert office.pays("--data", spring) == [] and "Warning" not in office.said
+
+
+@pytest.mark.parametrize(
+    ("answer", "paid"), [("--new-campaign", ["ann", "bob"]), ("--same-campaign", ["bob"])]
+)
+def test_a_campaign_that_is_known_from_another_journal_is_refused_by_name(office, answer, paid):
+    office.owes("air", {"ann": "1.00"})
+    (first,) = office.run()
+    earlier = office.data.rename(office.folder / "earlier")
+    office.owes("air", {"ann": "1.00", "bob": "2.00"}, at="2020-01-01")
+    for options in ([], ["--accept-differences"]):
+        refusal = office.payout("--out", office.folder / "x.json", *options, status=1)
+        assert "named 'air' from another journal" in refusal and answer in refusal
+    second = office.run(answer, "air")
+    assert [payment["user"] for payment in second] == paid and first["id"] != second[0]["id"]
+    assert {*second[0]["decisions"]} <= {row["id"] for row in office.accepted()}
+    assert office.pays() == office.pays(answer, "air") == []
+    if answer == "--new-campaign":
+        assert office.pays("--data", earlier) == []
+
+
+def test_only_its_owner_can_read_a_run_a_store_or_a_journal(office):
     office.owes("a", {"ann": "1.00"})
-    office.run()
-    office.loses_its_journal()
-    office.owes("b", {"bob": "2.00"})
-    assert "another journal" in office.payout("--out", office.folder / "x.json", status=1)
-    assert not (office.folder / "x.json").exists()
+    files = [office.file("json"), office.file("csv", "--run", 1), office.store]
+    assert {file.stat().st_mode & 0o777 for file in files} == {0o600}
 
 
 def test_a_restored_journal_pays_no_id_again_and_hides_no_new_one(office):

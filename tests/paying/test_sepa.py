@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import pytest
 from xmlschema import XMLSchema
 
-from streamauction.paying.payout import payees
+from streamauction.paying.payout import accounts
 from tests.paying.office import DEBTOR, IBANS
 
 TABLE = f"user,name,iban,bic\nann,Zoë Müller,{IBANS[0]},COBADEFFXXX\nbob,Bob,{IBANS[1]},\n"
@@ -164,5 +164,5 @@ def test_what_a_bank_file_needs_is_named(office, monkeypatch):
     assert "debtor's account" in office.payout(*options, *DEBTOR, "--debtor-iban", "DE1", status=1)
     office.run()
     assert "not made as a bank file" in office.payout("--run", 1, *options, status=1)
-    monkeypatch.setattr(payees, "find_spec", lambda name: None)
+    monkeypatch.setattr(accounts, "find_spec", lambda name: None)
     assert "install streamauction[sepa]" in office.payout(*options, *DEBTOR, status=1)

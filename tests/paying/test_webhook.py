@@ -40,6 +40,67 @@ async def test_neither_a_redirect_nor_a_proxy_is_followed(status, monkeypatch):
     assert len(receiver.tries) == 1 and not other.tries
 
 
+async def raw_post(answer, path="/", **options):
+    """Returns the failure, and the request's first line."""
+    lines = []
+
+    async def serve(reader, writer):
+        lines.append((await reader.readuntil(b"{}")).partition(b"\r\n")[0].decode())
+        writer.write(answer)
+        await reader.read()
+        writer.close()
+
+    async with await asyncio.start_server(serve, "127.0.0.1") as server:
+        url = checked_url(f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}{path}", False)
+        endpoint = Endpoint(url, keys_in(SECRET, "the test"), 60, **options)
+        async with endpoint.session() as session:
+            return await endpoint.post(session, "one", b"{}"), lines[0]
+
+
+@pytest.mark.parametrize("status", [b"200", b"204", b"500"])
+@pytest.mark.parametrize(
+    "rest",
+    [
+        b"Set-Cookie: " + b"x" * 9000 + b"\r\n\r\n",
+        b"Content-Length: 2\r\n\r\nok",
+        b"Content-Length: 0\r\n\r\nHTTP/1.1 200 OK\r\nmore than it said",
+        b"Content-Length: 1\r\nContent-Length: 2\r\n\r\n",
+        b"no header\r\n\r\n",
+    ],
+    ids=["long header", "body", "long body", "two lengths", "bad header"],
+)
+async def test_the_status_counts_whatever_follows_it(status, rest):
+    answer = b"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 " + status + b" Hm\r\n" + rest
+    failure, _ = await raw_post(answer)
+    assert (failure and failure.cause) == ("status 500" if status == b"500" else None)
+
+
+async def test_an_answer_with_no_status_is_no_yes():
+    failure, _ = await raw_post(b"220 a mail server\r\n\r\nHTTP/1.1 200 OK\r\n\r\n")
+    assert "no valid answer" in failure.cause
+
+
+async def test_a_named_status_is_a_yes_and_is_not_followed():
+    with Receiver() as other:
+        answer = f"HTTP/1.1 302 Found\r\nLocation: {other.url}\r\nContent-Length: 0\r\n\r\n"
+        assert (await raw_post(answer.encode(), ok_statuses=[302]))[0] is None
+        assert "--ok-status" in (await raw_post(answer.encode(), ok_statuses=[303]))[0].cause
+    assert not other.tries
+
+
+@pytest.mark.parametrize(
+    ("given", "sent"),
+    [
+        *[(path, path) for path in ["/a%2Fb/%40%7e/../c?sig=x%2Fy%40%3d+z&e=&e=[1]", "//a"]],
+        ("/zoë x?q=é#part", "/zo%C3%AB%20x?q=%C3%A9"),
+        ("?a=b", "/?a=b"),
+    ],
+)
+async def test_the_url_is_sent_as_it_was_given(given, sent):
+    _, line = await raw_post(b"HTTP/1.1 204 No Content\r\n\r\n", given)
+    assert line == f"POST {sent} HTTP/1.1"
+
+
 async def test_a_post_that_hangs_is_given_up():
     released = Event()
     with Receiver(lambda _: released.wait() and None) as receiver:

@@ -6,6 +6,7 @@ import pytest
 
 from streamauction.errors import StreamAuctionError
 from streamauction.replay.campaign_file import read_campaign
+from tests.support.commands import invoke
 
 TERMS = {"campaign": "c", "currency": "EUR", "observe": 1}
 VALUES = {"Café North": Decimal("1234.5"), "b": Decimal(2)}
@@ -150,3 +151,106 @@ def test_rings_that_enclose_nothing_are_ignored(read):
 def test_an_area_needs_a_value(read):
     with pytest.raises(StreamAuctionError, match="set cell_value"):
         read(area=square(0, 40, 0.01))
+
+
+@pytest.fixture
+def doubts(tmp_path):
+    """The tasks of an area, and all that is said about it."""
+
+    def doubts(area, **keys):
+        said = []
+        (tmp_path / "c").write_text(json.dumps(TERMS | {"area": area, "cell_value": 0.8} | keys))
+        return read_campaign(tmp_path / "c", warn=said.append).tasks, " ".join(said)
+
+    return doubts
+
+
+def collection(*features, **members):
+    return {"type": "FeatureCollection", "features": list(features), **members}
+
+
+def point(geometry=(), **properties):
+    shape = {"type": "Point", "coordinates": [4.9, 52.37], **dict(geometry)}
+    return {"type": "Feature", "properties": properties, "geometry": shape}
+
+
+def crs(name):
+    return {"type": "name", "properties": {"name": name}}
+
+
+DISTRICT = square(4.88, 52.36, 0.02)
+OUTLINE = {"type": "LineString", "coordinates": DISTRICT["geometry"]["coordinates"][0]}
+
+
+@pytest.mark.parametrize(
+    ("area", "said"),
+    [
+        (square(4.88, 52.36, 0.02, value=900), "cell_value (0.8) went unused"),
+        ([square(4, 52, 0.02, Value=1), square(5, 52, 0.02, Value=3)], "worth 1 to 3"),
+        ([DISTRICT, square(5, 52, 0.02, value=300)], "worth 0.8 to 300"),
+        (point(radius=1500), "feature 1 has a radius"),
+        (point(style={"radiusMeters": "1500"}), "has a radius"),
+        ([DISTRICT, point({"radius": 1.5})], "feature 2 has a radius"),
+        (point(BUFF_DIST=200), "has a buffer"),
+        (OUTLINE, "a closed line"),
+        (collection(DISTRICT, exceededTransferLimit=True), "cut short"),
+        (collection(DISTRICT, properties={"exceededTransferLimit": True}), "cut short"),
+        (collection(DISTRICT, numberMatched=40), "cut short"),
+        (collection(DISTRICT, links=[{"rel": "self"}, {"rel": "next"}]), "cut short"),
+        (collection(DISTRICT, DISTRICT | {"geometry": None}), "feature 2 has no geometry"),
+        (collection(square(52.36, 4.88, 0.02), crs=crs("urn:ogc:def:crs:EPSG::4258")), "at 4.8"),
+    ],
+)
+def test_an_area_that_may_not_be_what_was_meant_is_warned_of(doubts, area, said):
+    assert said in doubts(area)[1]
+
+
+@pytest.mark.parametrize(
+    "area",
+    [
+        [DISTRICT, square(5, 52, 0.02, value=2.5)],
+        point(radius=0),
+        collection(DISTRICT, totalFeatures=1, exceededTransferLimit=False),
+        collection(DISTRICT, crs=crs("urn:ogc:def:crs:OGC:1.3:CRS84")),
+    ],
+)
+def test_a_plain_area_is_not(doubts, area):
+    assert not doubts(area)[1]
+
+
+@pytest.mark.parametrize(("name", "worth"), [("none", "0.8"), ("value", "900"), ("EUR", "2")])
+def test_the_file_can_say_which_property_is_money(doubts, name, worth):
+    tasks, said = doubts(square(4.88, 52.36, 0.02, value=900, eur=2), value_property=name)
+    assert (set(tasks.values()), said) == ({Decimal(worth)}, "")
+
+
+def test_the_file_can_say_that_the_latitude_comes_first(doubts):
+    swapped = collection(square(52.36, 4.88, 0.02), crs=crs("urn:ogc:def:crs:EPSG::4258"))
+    assert doubts(swapped, axis_order="lat-lon") == doubts(DISTRICT)
+
+
+@pytest.mark.parametrize(("radius", "unit"), [(1500, "m"), (1.5, "km")])
+def test_a_radius_is_obeyed_once_its_unit_is_known(doubts, radius, unit):
+    tasks, said = doubts(point(radius=radius), radius_unit=unit)
+    nearby = h3.grid_disk(h3.latlng_to_cell(52.37, 4.9, 9), 9)
+    away = {
+        cell: h3.great_circle_distance((52.37, 4.9), h3.cell_to_latlng(cell)) for cell in nearby
+    }
+    assert (set(tasks), said) == ({cell for cell, km in away.items() if km < 1.5}, "")
+
+
+@pytest.mark.parametrize(
+    "keys", [{"value_property": "worth"}, {"axis_order": "xy"}, {"radius_unit": 1}], ids=str
+)
+def test_a_wrong_key_of_an_area_is_named(doubts, keys):
+    with pytest.raises(StreamAuctionError, match=f"{next(iter(keys))}: "):
+        doubts(DISTRICT, **keys)
+
+
+def test_the_dry_run_says_where_an_area_lies_and_what_its_cells_are_worth(doubts, tmp_path):
+    doubts(square(52.36, 4.88, 0.02, value=900))
+    shown = invoke("campaign", "open", tmp_path / "c", "--dry-run")
+    facts = dict(line.split(None, 1) for line in shown.stdout.splitlines())
+    assert (facts["centre"], facts["most_task_value"]) == ("4.890 N, 52.370 E", "900.00")
+    assert facts["extent"].endswith("2.5 km from south to north")
+    assert "cell_value (0.8) went unused" in shown.stderr

@@ -11,7 +11,7 @@ from streamauction.messages.arrival import Arrival
 from streamauction.replay.campaign_file import read_campaign
 from streamauction.replay.city_days import city_days
 from streamauction.replay.trace_reader import read_trace
-from streamauction.replay.trips import Terms
+from streamauction.replay.trips import ChosenTerms
 
 
 def run(*arguments):
@@ -76,7 +76,7 @@ def test_what_is_generated_replays_with_one_decision_a_bid(tmp_path, flags, user
 def test_the_files_hold_what_the_function_makes(tmp_path):
     flags = ["--refill", "6 hours", "--budget-per-day", "9", "--arrivals", "20", "--cells", "50"]
     run("generate", "city", "--out", tmp_path, *flags)
-    terms = Terms("city", refill="6h", budget_per_day="9")
+    terms = ChosenTerms("city", refill="6h", budget_per_day="9")
     campaign, lines = city_days(terms, days=1, arrivals=20, cells=50)
     assert read_campaign(tmp_path / "campaign.json") == campaign
     assert [line for _, line in read_trace(tmp_path / "arrivals.jsonl")] == list(lines)

@@ -1,4 +1,5 @@
 import hashlib
+import json
 from collections import Counter
 from itertools import islice
 from statistics import mean, median
@@ -11,6 +12,8 @@ from streamauction.places.cells import common_resolution
 from streamauction.replay.campaign_file import read_campaign
 from streamauction.replay.generate import city, uniform
 from streamauction.replay.trace_reader import read_trace
+from tests.support.commands import invoke
+from tests.support.shared import ROOT
 
 
 def generate(folder, *arguments):
@@ -81,3 +84,22 @@ def test_a_bad_setting_writes_nothing(tmp_path, arguments, cause):
     result = generate(tmp_path, *arguments.split())
     assert (result.exit_code, list(tmp_path.iterdir())) == (1, [])
     assert cause in result.stderr
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ["generate", "uniform"],
+        ["generate", "city", "--arrivals", "20", "--cells", "50"],
+        ["generate", "city", "--arrivals", "20", "--cells", "50", "--refill", "6h"],
+        ["import", ROOT / "replay/tracks/phones.csv", "--refill", "6h"],
+    ],
+)
+def test_an_edition_is_written_only_when_asked_for_and_changes_nothing_else(tmp_path, command):
+    old, new = tmp_path / "old", tmp_path / "new"
+    invoke(*command, "--out", old)
+    invoke(*command, "--out", new, "--edition", 2)
+    old_terms, new_terms = (json.loads((out / "campaign.json").read_text()) for out in (old, new))
+    assert "edition" not in old_terms
+    assert new_terms == old_terms | {"edition": 2}
+    assert (old / "arrivals.jsonl").read_bytes() == (new / "arrivals.jsonl").read_bytes()

@@ -47,7 +47,7 @@ def test_a_bid_with_endless_decimals_is_recorded_briefly_and_means_the_same(numb
 
 def test_terms_with_endless_zeros_can_be_read_again():
     state = CampaignState.prepare(Campaign(**TERMS | {"tasks": {"a": Decimal(f"7.{'0' * 2000}")}}))
-    assert state.outline.full_terms(state.bidding.terms).tasks == {"a": 7}
+    assert state.settings.full_terms(state.live.terms).tasks == {"a": 7}
 
 
 @pytest.mark.parametrize("time", ["0001-01-01T00:00:00+01:00", "9999-12-31T23:59:59-01:00"])

@@ -4,12 +4,14 @@ import asyncio
 import json
 
 import pytest
+from structlog.testing import capture_logs
 
 from streamauction import Campaign
 from streamauction.brokers.interface import Inbound, Shard
 from streamauction.journal.store import Journal
 from streamauction.messages.streams import Stream
 from streamauction.monitoring.monitor import Monitor
+from streamauction.service.clock import Clock
 from streamauction.service.loop import Auctioneer
 
 TERMS = {"campaign": "c", "currency": "JPY", "mechanism": "half-marginal", "tasks": {"a": 10}}
@@ -20,7 +22,8 @@ HOUR_MS = 3_600_000
 
 class MemoryShard(Shard):
     hearing = True
-    backlog = quiet_s = commit_ms = 0
+    backlog = quiet_s = commit_ms = clock_error_ms = 0
+    date = None
 
     def __init__(self, **terms):
         self.journal = Journal.scratch()
@@ -30,15 +33,21 @@ class MemoryShard(Shard):
         self._batches, self._sent = asyncio.Queue(), asyncio.Queue()
 
     async def __aenter__(self):
-        auctioneer = Auctioneer([self._campaign], 10**12, lambda: self.now_ms, self.monitor)
+        self.clock = Clock(
+            lambda: self.now_ms + self.clock_error_ms, lambda: self.now_ms, self.date
+        )
+        auctioneer = Auctioneer([self._campaign], 10**12, self.clock, self.monitor)
         self._task = asyncio.ensure_future(auctioneer.run_shard(self))
-        await self._sent.get()
+        self._task.add_done_callback(lambda _: self._sent.put_nowait(None))
+        if await self._sent.get() is None:
+            await self._task
         await self.step()
         return self
 
     async def __aexit__(self, *_):
         self._task.cancel()
         await asyncio.wait([self._task])
+        self._sent = asyncio.Queue()
 
     async def receive(self, count_max):
         return await self._batches.get()
@@ -53,9 +62,9 @@ class MemoryShard(Shard):
         self.journal.keep_snapshots(batch.snapshots)
         self._sent.put_nowait([(m.address, json.loads(m.body)) for m in batch.owed + batch.answers])
 
-    async def step(self, *messages, sender="north", stream=Stream.ARRIVALS):
+    async def step(self, *messages, sender="north", stream=Stream.ARRIVALS, **envelope):
         self._batches.put_nowait(
-            [Inbound(stream, sender, json.dumps(m).encode()) for m in messages]
+            [Inbound(stream, sender, json.dumps(m).encode(), **envelope) for m in messages]
         )
         return await asyncio.wait_for(self._sent.get(), 60)
 
@@ -70,6 +79,9 @@ class MemoryShard(Shard):
 
     async def command(self, **fields):
         return await self.step({"campaign": "c"} | fields, stream=Stream.CONTROL)
+
+    async def status(self):
+        return (await self.command(action="show"))[-1][1]["campaigns"][0]
 
 
 async def test_who_has_bid_is_kept_in_the_journal_and_not_in_memory():
@@ -145,7 +157,31 @@ async def test_a_stall_lasts_until_the_broker_is_heard_again(stall, quiet_s, rea
         shard.now_ms, shard.commit_ms, shard.quiet_s = 119_900, 0, quiet_s
         await shard.step()
         shard.now_ms, shard.quiet_s = 120_100, 0
-        assert set(await shard.reasons(DELIVERY)) == {reason}
+        assert set(await shard.reasons() + await shard.reasons(DELIVERY)) == {reason}
+
+
+@pytest.mark.parametrize("unread", [{"backlog": 1}, {"quiet_s": 60}])
+@pytest.mark.parametrize("wait_ms", [0, 600_000])
+async def test_no_message_makes_an_award_lapse_while_input_may_be_unread(unread, wait_ms):
+    async with MemoryShard(deliver_within="2m") as shard:
+        await shard.reasons(BID)
+        await shard.reasons(after_ms=115_000)
+        vars(shard).update(unread, now_ms=120_100)
+        assert await shard.reasons(BID | {"user": "bob"}) == ["not_selected"]
+        assert len(await shard.command(action="resume")) == 1
+        assert await shard.reasons(DELIVERY, after_ms=wait_ms) == ["delivered"]
+
+
+@pytest.mark.parametrize(
+    ("beside", "answers"),
+    [([], ["not_delivered", "award"]), ([DELIVERY], ["not_selected", "delivered"])],
+)
+async def test_an_award_lapses_before_a_batch_unless_that_has_a_delivery(beside, answers):
+    async with MemoryShard(deliver_within="2m") as shard:
+        await shard.reasons(BID)
+        await shard.reasons(after_ms=115_000)
+        shard.now_ms = 120_900
+        assert await shard.reasons(BID | {"user": "bob"}, *beside) == answers
 
 
 async def test_a_delivery_behind_the_backlog_of_an_overload_is_paid():
@@ -201,3 +237,23 @@ async def test_a_live_campaign_is_changed_and_opening_it_again_does_nothing():
         assert voided == ["decision", "summary", "announcement", "result"]
         assert (await shard.command(action="void", user="ann"))[0][1]["error"] is None
         assert (await shard.command(action="terms"))[0][1]["terms"]["budget"] == "3"
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "record = CAST(replace(record, '\"spend\":5', '\"spend\":1') AS BLOB)",
+        "checksum = checksum + 1",
+        "campaign = 'b'",
+    ],
+)
+async def test_a_damaged_snapshot_is_told_once_and_the_events_are_read(damage):
+    async with (shard := MemoryShard()):
+        await shard.step(*(BID | {"user": user} for user in range(300)))
+    assert shard.journal.database.execute(f"UPDATE snapshots SET {damage}").rowcount == 1
+    for warnings in (1, 0):
+        with capture_logs() as lines:
+            async with shard:
+                status = await shard.status()
+        assert (status["spend"], status["last_seq"]) == ("5", 300)
+        assert sum("damaged" in line["event"] for line in lines) == warnings

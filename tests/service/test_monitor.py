@@ -6,10 +6,10 @@ from math import sin, tau
 import pytest
 from structlog.testing import capture_logs
 
-from streamauction.auction import history
-from streamauction.auction.history import Sample
-from streamauction.service import gateway_counts, snapshots
-from streamauction.service.gateway_counts import OTHERS, Counts, GatewayCounts
+from streamauction.auction.live_campaign import Sample
+from streamauction.monitoring import history, monitor
+from streamauction.monitoring.monitor import OTHERS, Counts, GatewayCounts
+from streamauction.service import snapshots
 from tests.service.test_loop import BID, DELIVERY, HOUR_MS, MemoryShard
 
 DAY_MS = 24 * HOUR_MS
@@ -39,7 +39,7 @@ async def test_a_sealed_bid_counts_once():
         await shard.command(action="close")
         while not shard.monitor.accepted + shard.monitor.rejected:
             await shard.step()
-        assert shard.monitor.gateways == {"north": Counts(bids=1)}
+        assert shard.monitor.gateways == {"north": Counts(bids=1, wins_on_promise=1)}
 
 
 def test_made_up_names_are_bounded_lose_no_count_and_leave_room_for_real_ones():
@@ -47,11 +47,11 @@ def test_made_up_names_are_bounded_lose_no_count_and_leave_room_for_real_ones():
     for number in range(5000):
         counts.count_error(f"made-up-{number}", "not_allowed")
     counts["north"].bids += 1
-    assert len(counts) == gateway_counts.REFUSED_NAMES_MAX + 2
+    assert len(counts) == monitor.REFUSED_NAMES_MAX + 2
     for number in range(5000):
         counts[f"bidder-{number}"].bids += 1
     counts.count_error("north", "paused")
-    assert len(counts) == gateway_counts.NAMES_MAX and OTHERS in counts
+    assert len(counts) == monitor.NAMES_MAX and OTHERS in counts
     assert counts["north"] == Counts(bids=1, errors={"paused": 1})
     assert sum(each.bids + each.errors.total() for each in counts.values()) == 10_002
 
@@ -83,10 +83,10 @@ async def test_the_history_follows_time_and_survives_a_restart(monkeypatch):
     shard = MemoryShard(refill="4s", deliver_within="1h")
     async with shard:
         await shard.step(BID | {"offer": 1})
-        shard.monitor.extend_histories(0)
+        shard.monitor.pass_time(0)
         await shard.step(DELIVERY | {"offer": 1})
         for shard.now_ms in (1000, 3000, 5000):
-            shard.monitor.extend_histories(shard.now_ms)
+            shard.monitor.pass_time(shard.now_ms)
         await shard.step(BID | {"offer": 2, "bid": 99})
     async with shard:
         assert shard.monitor.shards[0].views["c"].history == [
@@ -111,3 +111,56 @@ def test_a_years_history_is_bounded_even_and_does_not_beat_against_the_day():
     assert [s.coverage for s in samples[2:-1]] == pytest.approx(
         [5000] * (len(samples) - 3), abs=1500
     )
+
+
+async def test_the_plots_since_the_last_snapshot_are_made_again_from_the_events():
+    async with (shard := MemoryShard(refill="4s")):
+        shard.now_ms = 1500
+        await shard.step(BID)
+    shard.now_ms = 6500
+    async with shard:
+        samples = shard.monitor.shards[0].views["c"].history
+    assert [(sample.time_ms, sample.paid, sample.coverage) for sample in samples] == [
+        (0, 0, 0),
+        (1000, 0, 0),
+        *((at, 5, max(0, 10_000 - (at - 1500) * 10 // 4)) for at in range(2000, 7000, 1000)),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("budget", "left"), [("budget", "budget_left"), ("budget_per_day", "left_today")]
+)
+async def test_the_status_and_the_log_say_when_the_money_is_gone(budget, left):
+    async def money():
+        status = await shard.status()
+        return status[left], status.get("budget_gone")
+
+    bids = [BID | {"user": task, "tasks": [task], "bid": 20} for task in "abcd"]
+    async with MemoryShard(tasks=dict.fromkeys("abcd", 96), **{budget: 100}) as shard:
+        with capture_logs() as lines:
+            await shard.step(bids[0])
+            assert await money() == ("52", None)
+            await shard.step(bids[1])
+            assert await shard.reasons(bids[2]) == ["not_selected"]
+            assert await money() == ("4", budget)
+            await shard.command(action="amend", changes={budget: 144})
+            assert await money() == ("48", None)
+            await shard.step(bids[3])
+            assert await money() == ("0", budget)
+        assert sum("budget is gone" in line["event"] for line in lines) == 2
+        shard.now_ms = DAY_MS
+        assert await money() == (("0", budget) if budget == "budget" else ("144", None))
+
+
+def test_a_gateway_fails_by_its_last_hours_and_not_by_a_pause():
+    counts = GatewayCounts()
+    counts["north"].deliveries = counts["north"].bids = 1000
+    for now_ms in (0, HOUR_MS, 2 * HOUR_MS):
+        counts.mark(now_ms)
+    counts["north"].errors["paused"] = 50
+    assert counts.failures_of("north") == []
+    counts["north"].lapses, counts["north"].errors["malformed"] = 10, 30
+    assert counts.failures_of("north") == ["let 10 of 10 awards lapse", "had 30 messages refused"]
+    for now_ms in (3 * HOUR_MS, 4 * HOUR_MS):
+        counts.mark(now_ms)
+    assert counts.failures_of("north") == []

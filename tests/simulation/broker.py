@@ -3,20 +3,39 @@
 import asyncio
 from itertools import count
 
-from streamauction.brokers.interface import BrokerAwayError
+from streamauction.brokers.interface import BrokerAwayError, BrokerRefusal, Ground
 from streamauction.brokers.mqtt.channel import MqttChannel
 from streamauction.brokers.mqtt.link import BrokerLimits, Link
-from streamauction.brokers.mqtt.packets import Publication
-from streamauction.brokers.refusals import Ground, Refusal
+from streamauction.brokers.mqtt.packets import DUP, Publication
 
 PREFIX = "sim"
 
 
 class Session:
-    def __init__(self):
+    def __init__(self, window):
         self.filters = set()
         self.unacknowledged = {}
+        self.in_flight = set()
+        self.window = window
         self.link = None
+        self.commands = []
+        """Those that were acknowledged."""
+
+    def send_more(self):
+        """What does not fit into the window waits here, and the client sees no sign of it."""
+        for packet_id, publication in self.unacknowledged.items():
+            if not self.link or len(self.in_flight) >= self.window:
+                return
+            if packet_id not in self.in_flight:
+                self.in_flight.add(packet_id)
+                self.link.deliver(publication)
+                self.unacknowledged[packet_id] = publication._replace(flags=DUP)
+
+    def take_acknowledgements(self, packet_ids):
+        self.in_flight.difference_update(packet_ids)
+        taken = filter(None, [self.unacknowledged.pop(packet_id, None) for packet_id in packet_ids])
+        self.commands += [publication for publication in taken if b"/control/" in publication.topic]
+        self.send_more()
 
     def wants(self, topic):
         return any(topic == f or (f[-1] == "#" and topic.startswith(f[:-2])) for f in self.filters)
@@ -32,6 +51,7 @@ class FakeBroker:
         self.up = True
         self.refusing = False
         self.queue_max = random.choice((3, 1000))
+        self.window = random.choice((2, 6, 1000))
         self.sessions = {}
         self.retained = {}
         self.links = []
@@ -48,12 +68,12 @@ class FakeBroker:
         if key in self.sessions and self.sessions[key].link:
             self.sessions[key].link.cut()
         present = key in self.sessions
-        session = self.sessions.setdefault(key, Session())
+        session = self.sessions.setdefault(key, Session(self.window if lasting else 1000))
         link = session.link = FakeLink(self, session, None if lasting else key)
         link.session_present = present
         self.links.append(link)
-        for publication in session.unacknowledged.values():
-            link.deliver(publication)
+        session.in_flight.clear()
+        session.send_more()
         return link
 
     def route(self, topic, body):
@@ -64,14 +84,28 @@ class FakeBroker:
         if session.wants(topic.decode()) and len(session.unacknowledged) < self.queue_max:
             publication = Publication(topic, body, next(self.packet_ids))
             session.unacknowledged[publication.packet_id] = publication
-            if session.link:
-                session.link.deliver(publication)
+            self.invariants.queued(publication)
+            session.send_more()
+
+    def give_old_commands_again(self):
+        """As a broker does that returns to an old snapshot, or a client whose retry is late."""
+        for session in list(self.sessions.values()):
+            old = session.commands[self.random.randrange(len(session.commands) + 1) // 2 :]
+            if self.random.random() < 0.5:
+                session.unacknowledged = {p.packet_id: p for p in old} | session.unacknowledged
+                if old and session.link:
+                    session.link.cut()
+            else:
+                for publication in self.random.sample(old, len(old)):
+                    if b'"request"' in publication.payload:
+                        self.offer(session, publication.topic, publication.payload)
 
     def go_down(self, forget):
         self.up = False
         for link in list(self.links):
             link.cut()
         if forget:
+            self.invariants.delivered_ms.clear()
             self.sessions.clear()
             self.retained.clear()
 
@@ -99,7 +133,7 @@ class FakeLink(Link):
 
     async def ping(self):
         answered = asyncio.Event()
-        self._later(answered.set)
+        self._later(lambda: self._later(answered.set))
         await self.unless_lost(answered.wait())
 
     def publish(self, topic, body, retain=False, event=False):
@@ -109,7 +143,7 @@ class FakeLink(Link):
 
         def arrive():
             refused = broker.refusing and b"/decisions/" in topic
-            refusal = Refusal(Ground.DENIED, "Not authorized") if refused else None
+            refusal = BrokerRefusal(Ground.DENIED, "Not authorized") if refused else None
             if not refusal:
                 if retain:
                     broker.retained[topic] = body
@@ -125,7 +159,7 @@ class FakeLink(Link):
         for packet_id in packet_ids:
             if packet_id in waiting and not self.lost.is_set():
                 self._broker.invariants.acknowledged(waiting[packet_id])
-        self._later(lambda: [waiting.pop(packet_id, None) for packet_id in packet_ids])
+        self._later(lambda: self._session.take_acknowledgements(packet_ids))
 
     async def close(self):
         self.cut()

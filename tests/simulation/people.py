@@ -37,8 +37,9 @@ def some_terms(random, name):
     )
 
 
-async def bid(random, invariants, gateways, terms, number):
+async def bid(random, broker, gateways, terms, number):
     """Perhaps twice. A winner delivers at once, just around its deadline, or never."""
+    invariants = broker.invariants
     who = {"campaign": terms["campaign"], "user": f"u{number}", "offer": None}
     if "refill" in terms:
         who |= {"user": f"u{number % 3}", "offer": str(number)}
@@ -47,20 +48,34 @@ async def bid(random, invariants, gateways, terms, number):
     invariants.sensed[key] = sensed = [*(task for task in tasks if task in terms["tasks"])][
         random.choice((0, 0, 1)) :
     ]
-    arrival, own = Arrival(**who, bid=random.randint(0, 20), tasks=tasks), random.choice(gateways)
+    arrival, own = (
+        Arrival(**who, bid=random.randint(0, random.choice((3, 20))), tasks=tasks),
+        random.choice(gateways),
+    )
     for _ in range(random.choice((1, 1, 2))):
         await asyncio.sleep(STORM_S * random.random() ** 2)
         gateway = own if "deliver_within" in terms else random.choice(gateways)
         delivers = random.random() < 0.7
-        outcome = await (await gateway.post(arrival, ends_at_award=delivers)).outcome
+        outcome = await (await gateway.post(arrival, ends_at=("award",) * delivers)).outcome
         if isinstance(outcome, RefusedError):
             assert "limits" in terms and outcome.code in ("no_tasks", "paused"), outcome
             continue
         if outcome == invariants.awards.get(key):
             within_s = int(terms["deliver_within"][:-1])
-            await asyncio.sleep(random.choice((0, within_s - random.random() / 4)))
+            await asyncio.sleep(random.choice((0, within_s - 0.3, within_s - random.random() / 4)))
+            if random.random() < 0.8:
+                slow_messages(random, broker, [])
             outcome = await (await gateway.post(Delivery(**who, tasks=sensed))).outcome
         assert outcome == invariants.decisions[key]
+
+
+def slow_messages(random, broker, campaigns):
+    """Routes take turns in their campaign's lane, and hold back acknowledgements."""
+    name = random.choice(["elsewhere", *(terms["campaign"] for terms in campaigns)])
+    kind = random.choice(({"user": "u", "bid": 1}, {"type": "quote"}))
+    body = json.dumps(kind | {"campaign": name, "route": [[0, 0]]}).encode()
+    for _ in range(random.randint(8, 20)):
+        broker.route(f"{PREFIX}/arrivals/slow".encode(), body)
 
 
 def command(random, broker, campaigns):
@@ -69,10 +84,11 @@ def command(random, broker, campaigns):
     if not changeable:
         return
     limits = {"paid_per_gateway": random.randint(0, 40)}
-    number = random.randrange(BIDS)
+    number, name, invariants = random.randrange(BIDS), random.choice(changeable), broker.invariants
+    budget = random.choice([n for n in range(81) if n not in invariants.budgets[name]])
     fields = random.choice(
         (
-            {"action": "amend", "changes": {"budget": random.randint(0, 80)}},
+            *[{"action": "amend", "changes": {"budget": budget}}] * 3,
             {"action": "amend", "changes": {"limits": limits}},
             {"action": "void", "user": f"u{number % 3}", "offer": number},
             {"action": "pause"},
@@ -80,5 +96,10 @@ def command(random, broker, campaigns):
             {"action": "resume"},
         )
     )
-    body = json.dumps(fields | {"campaign": random.choice(changeable)})
+    request = f"{random.getrandbits(128):032x}"
+    invariants.pauses[name] += fields["action"] == "pause"
+    if "budget" in fields.get("changes", ()):
+        invariants.budgets[name].append(budget)
+        request += f"={budget}"
+    body = json.dumps(fields | {"campaign": name} | random.choice(({"request": request}, {})))
     broker.route(f"{PREFIX}/control/operator".encode(), body.encode())

@@ -6,6 +6,7 @@ from streamauction.brokers.interface import BrokerAwayError
 from streamauction.journal.schema import JournalError
 from streamauction.journal.store import Journal
 from streamauction.monitoring.monitor import Monitor
+from streamauction.service.clock import Clock
 from streamauction.service.loop import Auctioneer
 from tests.simulation.broker import PREFIX
 
@@ -47,7 +48,8 @@ class Process:
         take_over = not self.journal.campaigns()
         shard = world.shard_class(self.journal, self._dial, PREFIX, take_over)
         shard.light_batch_max = world.random.choice((-1, -1, 16))
-        auctioneer = Auctioneer(world.campaigns, 10**12, world.now_ms, Monitor())
+        clock = Clock(world.system_ms, lambda: int(1000 * asyncio.get_running_loop().time()))
+        auctioneer = Auctioneer(world.campaigns, 10**12, clock, Monitor())
         self.task = asyncio.ensure_future(shard.serve(auctioneer.run_shard))
 
     def kill(self):

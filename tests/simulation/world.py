@@ -14,7 +14,8 @@ from streamauction.client import Payer
 from streamauction.client.sender import RetryingSender
 from streamauction.journal.schema import JournalError, connect_scratch
 from streamauction.journal.store import Journal
-from streamauction.service import snapshots
+from streamauction.service import fair_queue, snapshots
+from streamauction.service import loop as service_loop
 from tests.simulation import people
 from tests.simulation.broker import PREFIX, FakeBroker
 from tests.simulation.clock import VirtualLoop
@@ -25,6 +26,7 @@ from tests.simulation.process import Process
 CALM_S = 300
 # So that these short campaigns restart from snapshots too.
 OFTEN = {"EVENTS_BETWEEN_MIN": 4, "_BYTES_PER_EVENT": 1000}
+LARGE_STEPS_MS = [days * 86_400_000 for days in (-730, -3, 3, 730)]
 
 
 def simulate(seed, shard_class=MqttShard):
@@ -35,6 +37,8 @@ def simulate(seed, shard_class=MqttShard):
         with (
             capture_logs(),
             patch.multiple(snapshots, **OFTEN),
+            patch.object(fair_queue, "STEP_COST_MAX", 1),
+            patch.object(service_loop, "_READ_BETWEEN_TURNS_S", 0.1),
             asyncio.Runner(loop_factory=lambda: VirtualLoop(random)) as runner,
         ):
             runner.run(world.run())
@@ -52,16 +56,20 @@ class World:
         self.random = random
         self.shard_class = shard_class
         self._terms = [people.some_terms(random, f"c{n}") for n in range(random.randint(1, 3))]
-        self.invariants = Invariants(self._terms)
+        self.invariants = Invariants(self._terms, self.now_ms)
         self.broker = FakeBroker(random, self.invariants)
         self.database = connect_scratch()
         self.campaigns = [Campaign(**terms) for terms in self._terms]
-        self._clock_error_ms = 0
+        self._clock_error_ms = self._large_error_ms = 0
+        self._started_wrong = False
         self._process = None
         self._paid = []
 
     def now_ms(self):
         return EPOCH_MS + self._clock_error_ms + int(1000 * asyncio.get_running_loop().time())
+
+    def system_ms(self):
+        return self.now_ms() + self._large_error_ms
 
     async def run(self):
         loop = asyncio.get_running_loop()
@@ -77,7 +85,7 @@ class World:
             async with asyncio.TaskGroup() as group:
                 endless = [group.create_task(job) for job in (self._supervise(), self._pay(payer))]
                 bids = [
-                    people.bid(self.random, self.invariants, senders, terms, number)
+                    people.bid(self.random, self.broker, senders, terms, number)
                     for terms in self._terms
                     for number in range(people.BIDS)
                 ]
@@ -95,7 +103,11 @@ class World:
 
     async def _supervise(self):
         while True:
-            self.invariants.started_ms = self.now_ms()
+            # A start with the clock ahead, or with no journal to tell, needs the operator.
+            if self._large_error_ms > 0 or not self.invariants.kinds["Opened"]:
+                self._large_error_ms = 0
+            self._started_wrong = self._large_error_ms != 0
+            self.invariants.started_ms = self.system_ms()
             self._process = process = Process(self)
             try:
                 await asyncio.wait([process.task])
@@ -119,20 +131,30 @@ class World:
             lambda: setattr(broker, "refusing", not broker.refusing),
             lambda: broker.route(f"{PREFIX}/arrivals/bad".encode(), random.randbytes(4)),
             self._step_the_clock,
+            self._step_the_clock_far,
+            broker.give_old_commands_again,
+            lambda: people.slow_messages(random, broker, self._terms),
         )
         while loop.time() < STORM_S:
-            await asyncio.sleep(random.expovariate(2))
+            await asyncio.sleep(random.expovariate(2.5))
             broker.up = True
             random.choice(faults)()
         broker.up, broker.refusing, broker.queue_max = True, False, 1000
+        self._large_error_ms = 0
 
     def _step_the_clock(self):
         self._clock_error_ms = self.random.randint(-1000, 1000)
         self.invariants.started_ms = None
+        self.invariants.delivered_ms.clear()
+
+    def _step_the_clock_far(self):
+        """After a wrong start, any likely time would be believed."""
+        steps_ms = [0] if self._started_wrong else [0, *LARGE_STEPS_MS]
+        self._large_error_ms = self.random.choice(steps_ms)
 
     async def _operate(self):
         while asyncio.get_running_loop().time() < STORM_S:
-            await asyncio.sleep(self.random.expovariate(1))
+            await asyncio.sleep(self.random.expovariate(1.5))
             people.command(self.random, self.broker, self._terms)
 
     def _check_the_books(self):

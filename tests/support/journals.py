@@ -3,9 +3,11 @@
 from contextlib import closing
 
 from streamauction import Arrival, Campaign
+from streamauction.auction.inputs import Adopt, Open, Release, Sent
 from streamauction.auction.machine import Machine
 from streamauction.auction.state import CampaignState
 from streamauction.journal.store import Journal
+from streamauction.messages.control import Close
 
 
 def write_journal(folder, bids, edit=lambda event: event, closes=True, **terms):
@@ -13,16 +15,16 @@ def write_journal(folder, bids, edit=lambda event: event, closes=True, **terms):
     defaults = {"currency": "EUR", "mechanism": "half-marginal", "tasks": {"a": 10, "b": 6, "c": 4}}
     campaign, events = Campaign(campaign="c", **defaults | terms), []
     machine = Machine(CampaignState.prepare(campaign), events.append)
-    machine.open(0)
+    machine.handle(Open(), 0)
     for bid in [*bids, None]:
         if bid:
             arrival = Arrival(campaign="c", user=bid[0], bid=bid[1], tasks=bid[2])
-            machine.submit(arrival, "gateway", 0, None)
+            machine.handle(Sent(arrival, "gateway", None), 0)
         elif closes:
-            machine.close(0)
+            machine.handle(Close(), 0)
         if step := machine.slow_step():
-            machine.adopt(step())
-            machine.release_held(len(bids), 0)
+            machine.handle(Adopt(step()), machine.state.now_ms)
+            machine.handle(Release(len(bids)), 0)
     return store_events(folder, filter(None, map(edit, events)))
 
 

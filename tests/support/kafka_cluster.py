@@ -6,6 +6,7 @@ import random
 import socket
 import subprocess
 from contextlib import ExitStack, suppress
+from importlib.metadata import version
 from pathlib import Path
 
 from aiokafka.conn import create_conn
@@ -21,6 +22,7 @@ from tests.support.service import wait_until
 NODES = (1, 2, 3)
 # Above the manual's and below the system's, so that a node's ports are still free when it returns.
 _PORTS = range(20_000, 32_000, 10)
+_TAGS = [{}] if version("aiokafka").startswith("0.14.") else []  # Later ones add their own.
 
 
 def free_ports(count):
@@ -120,13 +122,13 @@ class KafkaCluster(ExitStack):
         """Asks that node `to` lead these partitions, which it does if it is in sync."""
         order = [to, *(number for number in NODES if number != to)]
         topics = {topic: [p for t, p in logs if t == topic] for topic, _ in logs}
-        wishes = [(topic, [(p, order, {}) for p in ps], {}) for topic, ps in topics.items()]
+        wishes = [(topic, [(p, order, *_TAGS) for p in ps], *_TAGS) for topic, ps in topics.items()]
 
         async def move():
             port = self._direct_ports[to]
             connection = await create_conn("127.0.0.1", port, request_timeout_ms=30_000)
             try:
-                await connection.send(AlterPartitionReassignmentsRequest(20_000, wishes, {}))
+                await connection.send(AlterPartitionReassignmentsRequest(20_000, wishes, *_TAGS))
                 await connection.send(_ElectPreferredLeaders(list(topics.items()), 20_000))
             finally:
                 connection.close()

@@ -64,6 +64,7 @@ class Relay:
         self.target_port = target_port
         self.delay_s = delay_s  # Each way. It may be changed at any time.
         self.watch = lambda message: None  # Is shown each message from a client.
+        self.late_s = lambda message: 0  # By how much a server's message is overtaken.
         self._framing = framing
         self._links, self._traps = set(), []
         self._frozen = False
@@ -206,7 +207,9 @@ class Relay:
                     trap.sprung.set()
                     await trap.act(link, message)
                     return
-        if not writer.is_closing():
+        if writer is link.client and (late_s := self.late_s(message)):
+            self._loop.call_later(late_s, writer.write, message)
+        elif not writer.is_closing():
             writer.write(message)
             with suppress(OSError):
                 await writer.drain()

@@ -9,6 +9,8 @@ import urllib.error
 import urllib.request
 from pathlib import Path
 
+from streamauction.brokers.embedded import free_port
+
 COMMAND = [sys.executable, "-m", "streamauction"]
 
 
@@ -35,6 +37,8 @@ def wait_until(condition, timeout_s=90, describe=lambda: ""):
 class Service:
     """A `streamauction serve` process. Each start has the same data folder and a fresh log."""
 
+    verb = ("serve",)
+
     def __init__(self, folder, *arguments, **popen_options):
         self.folder = Path(folder)
         self.data = self.folder / "data"
@@ -53,7 +57,7 @@ class Service:
         self.folder.mkdir(parents=True, exist_ok=True)
         self._starts += 1
         with self._log_file.open("w") as log:
-            command = [*COMMAND, "serve", *map(str, self.arguments)]
+            command = [*COMMAND, *self.verb, *map(str, self.arguments)]
             self.process = subprocess.Popen(
                 command, stdout=log, stderr=subprocess.STDOUT, **self._popen_options
             )
@@ -120,3 +124,25 @@ class Service:
     @property
     def _log_file(self):
         return self.folder / f"serve-{self._starts}.log"
+
+
+class GatewayService(Service):
+    """A `streamauction gateway serve` process, on the same port at each start."""
+
+    verb = ("gateway", "serve")
+
+    def __init__(self, folder, *arguments):
+        self.port = free_port()
+        super().__init__(folder, "--http", self.port, *arguments)
+
+    @property
+    def page(self):
+        return f"http://127.0.0.1:{self.port}/"
+
+    def invite(self, count):
+        """The invitations of so many new people."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        table, out = self.folder / "people.csv", self.folder / "invitations.json"
+        table.write_text("name\n" + "".join(f"Rider {number}\n" for number in range(count)))
+        cli("gateway", "invite", table, "--url", self.page, "--out", out, "--data", self.data)
+        return json.loads(out.read_text())

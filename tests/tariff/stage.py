@@ -14,7 +14,7 @@ from streamauction.auction.state import CampaignState
 from streamauction.errors import RefusedError
 from streamauction.journal.codec import decode_event, decode_snapshot, encode_event, encode_snapshot
 from streamauction.messages.arrival import Delivery, Quote
-from streamauction.messages.steps import Step
+from streamauction.messages.control import Step
 
 START = datetime(2027, 3, 1, 21, tzinfo=UTC)
 CLOSE = START + timedelta(hours=100)
@@ -98,7 +98,7 @@ class Stage:
         self._go_on_with(state)
 
     def _go_on_with(self, state):
-        self.run.state, self.run.machine = state, Machine(state, self.run._keep)
+        self.run.state, self.run.machine = state, Machine(state, self.run._keep, is_stored=False)
 
     def _feed(self, model, **fields):
         events = self.run.feed(model(campaign="c", time=self.now, **fields))
@@ -131,6 +131,7 @@ _changes = st.sampled_from(
         ("resume",),
         ("resume",),
         ("amend", {"budget": 30000}),
+        ("amend", {"tasks": {"a": 3000, "f": 500, "new": 900}}),
         ("amend", {"budget_per_day": 2000}),
         ("amend", {"closes_at": CLOSE + timedelta(days=2)}),
     ]
@@ -143,5 +144,6 @@ all_terms = st.builds(
         [{"refill": "1h"}, {"refill": "20m", "closes_at": CLOSE}, {"closes_at": CLOSE}]
     ),
     st.sampled_from([{}, {"deliver_within": "1h"}]),
+    st.sampled_from([{}, {"edition": 2}, {"edition": 2}, {"edition": 2, "min_share": 0.25}]),
     st.sampled_from([{}, {}, {"budget": 9000}, {"budget_per_day": 5000}, {"budget": 300}]),
 )

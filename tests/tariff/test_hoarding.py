@@ -14,6 +14,7 @@ from streamauction.auction.offline import OfflineRun
 from streamauction.errors import RefusedError
 from streamauction.messages.arrival import Delivery
 from tests.support.shared import shared_path
+from tests.tariff.stage import Stage
 
 market = cache(lambda: read_market(shared_path("standing/austin-6h")))
 
@@ -68,6 +69,14 @@ def test_a_hoarder_costs_under_a_tenth_and_is_paid_nothing(tactic):
     assert sum(isinstance(event, Awarded) for event in its_own) > 4
     assert not any(event.payment for event in its_own if isinstance(event, DecisionEvent))
     assert utility >= unhindered() * Decimal("0.9")
+
+
+def test_renewing_an_award_counts_against_the_limit_though_its_tasks_are_worth_nothing():
+    """Or a hoarder could take a task when it is fresh, and then keep it for ever at no cost."""
+    stage = Stage(edition=2, refill="1h", deliver_within="1h", limits={"held_per_gateway": 1500})
+    stage.bid(0, "a")
+    with pytest.raises(RefusedError, match="held_per_gateway"):
+        stage.bid(0, "ad")
 
 
 @cache

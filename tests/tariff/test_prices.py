@@ -27,13 +27,16 @@ def glutted(**terms):
     return stage
 
 
-def test_the_manuals_example():
-    stage = Stage(refill="1h", tasks={"a": 1000, "b": 1000})
+@pytest.mark.parametrize(("edition", "when_full", "a_day_on"), [(1, 484, 904), (2, 496, 999)])
+def test_the_manuals_example(edition, when_full, a_day_on):
+    stage = Stage(edition=edition, refill="1h", tasks={"a": 1000, "b": 1000})
     assert stage.bid(0, "ab") == 1200
     stage.wait(minutes=15)
     assert stage.bid(0, "ab") == 296
     stage.wait(hours=1)
-    assert stage.quote("ab").payment == 484
+    assert stage.quote("ab").payment == when_full
+    stage.wait(hours=23)
+    assert stage.quote("ab").payment == a_day_on
 
 
 def test_a_one_off_price_climbs_to_the_close():
@@ -124,11 +127,11 @@ def test_a_lapse_takes_back_its_dip_though_the_award_was_for_no_money():
 
 def test_state_does_not_grow_with_age():
     stage = glutted()
-    young = len(str(stage.run.state.bidding.rule.snapshot()))
+    young = len(str(stage.run.state.live.rule.snapshot()))
     for _ in range(1000):
         stage.wait(minutes=7)
         stage.bid(0, TASKS)
-    assert len(str(stage.run.state.bidding.rule.snapshot())) < young * 1.2
+    assert len(str(stage.run.state.live.rule.snapshot())) < young * 1.2
 
 
 @pytest.mark.parametrize("term", ["budget", "budget_per_day"])
@@ -143,12 +146,15 @@ def test_halving_is_near_the_true_power_and_never_turns_back():
     assert powers == sorted(powers, reverse=True)
 
 
-def test_released_decisions_never_change():
-    """If this fails, stored campaigns no longer verify. A better rule needs a new name."""
+@pytest.mark.parametrize(
+    ("edition", "expected"), [(1, (1007, "a78b939bc30ba237")), (2, (903, "c30201c411f006c1"))]
+)
+def test_released_decisions_never_change(edition, expected):
+    """If this fails, stored campaigns no longer verify. A better rule needs a new edition."""
     random, wins = Random(1).random, []
     for terms in [*KINDS, {"refill": "1h", "budget": 90000}, {"refill": "5m"}]:
         for delivery in ({}, {"deliver_within": "1h"}):
-            stage = Stage(**terms | delivery)
+            stage = Stage(**terms | delivery, edition=edition)
             for number in range(150):
                 tasks = [task for task in TASKS if random() < 0.4] or ["a"]
                 stage.act(str(number), ("bid", int(random() ** 3 * 900), tasks))
@@ -156,4 +162,4 @@ def test_released_decisions_never_change():
                 stage.act("", ("deliver", tasks, 1 + int(random() * 2)))
                 stage.act("", ({70: "pause", 75: "resume"}.get(number, "nothing"),))
             wins += stage.wins()
-    assert (len(wins), sha256(repr(wins).encode()).hexdigest()[:16]) == (1007, "a78b939bc30ba237")
+    assert (len(wins), sha256(repr(wins).encode()).hexdigest()[:16]) == expected

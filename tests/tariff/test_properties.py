@@ -21,7 +21,7 @@ def test_adding_losing_bids_and_quotes_changes_no_award(terms, history, tasks):
         noisy.act(str(number), action)
     quiet = staged(terms, history, resumed=False)
     assert noisy.wins() == quiet.wins()
-    assert noisy.run.state.bidding.rule.snapshot() == quiet.run.state.bidding.rule.snapshot()
+    assert noisy.run.state.live.rule.snapshot() == quiet.run.state.live.rule.snapshot()
 
 
 @given(all_terms, histories)
@@ -53,7 +53,7 @@ def test_a_bid_wins_its_quote_or_nothing(terms, history, tasks, amount):
 def test_no_price_is_above_six_tenths_of_worth_and_an_award_raises_none(terms, history, tasks):
     stage = staged(terms, history)
     before, state = stage.prices(), stage.run.state
-    worths = state.bidding.account.bought.worths(tuple(range(len(TASKS))), state.now_ms)
+    worths = state.live.account.bought.worths(tuple(range(len(TASKS))), state.now_ms)
     for task, worth in zip(TASKS, worths, strict=True):
         assert 0 <= before[task] * FINE <= Decimal("0.6") * worth
     stage.bid(0, tasks)

@@ -6,7 +6,14 @@ from functools import cache
 
 import pytest
 
-from benchmarks.standing import MUST_REACH, TROUBLES, with_and_without_pacing
+from benchmarks.standing import (
+    MUST_REACH,
+    MUST_REACH_IN_EDITION_2,
+    TROUBLES,
+    meets_its_targets,
+    shares_by_edition,
+    with_and_without_pacing,
+)
 from benchmarks.standing_markets import generated, read_market
 from streamauction.auction.offline import OfflineRun
 from tests.support.commands import invoke
@@ -15,10 +22,11 @@ from tests.support.shared import shared_path
 city = cache(lambda: generated(1, trips=1200))
 
 
-@pytest.mark.parametrize("name", MUST_REACH)
+@pytest.mark.parametrize("name", MUST_REACH | MUST_REACH_IN_EDITION_2)
 def test_it_reaches_its_share_of_the_ceiling(name):
     market = read_market(shared_path(f"standing/{name}" if "-" in name else f"markets/{name}"))
-    assert market.play().utility / market.recorded_bound >= MUST_REACH[name]
+    shares = shares_by_edition(market)
+    assert meets_its_targets(name, *shares), shares
 
 
 @pytest.mark.parametrize("trouble", TROUBLES)
@@ -35,6 +43,7 @@ def test_on_a_few_phones_with_a_long_tail_it_earns_more_than_a_fixed_half(refill
     invoke("import", tracks, "--refill", refill, "--out", tmp_path)
     market = read_market(tmp_path)
     assert market.play().utility > market.play(mechanism="half-marginal").utility
+    assert market.play().utility >= market.play(edition=1).utility
 
 
 @pytest.mark.parametrize("daily", [False, True])

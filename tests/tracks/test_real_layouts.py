@@ -60,3 +60,21 @@ def test_it_is_refused_with_the_way_forward(run_import, name, said):
 
 def test_a_collapsed_hole_is_ignored():
     assert len(read_campaign(sample("11-campaign.toml")).tasks) == 35
+
+
+@pytest.mark.parametrize(
+    ("name", "users", "said"),
+    [
+        ("4-activity.json", 1, "from 40 points"),
+        ("4-route.json", 1, "from 19 points"),
+        ("4-paths.json", 1, "1 track"),
+        ("5-elevation.csv", 0, "without elevation"),
+        ("5-six-digits.csv", 0, "6.500 N, 3.370 E with --precision 6"),
+        ("5-title.csv", 1, "52.500 N, 13.400 E"),
+        ("9-entity.csv", 3, "track 'entity_id'"),
+    ],
+)
+def test_a_file_that_was_misread_gives_its_users_or_its_cause(run_import, name, users, said):
+    run = run_import(shared_path(f"faults/files/{name}"))
+    assert said in run.said
+    assert users == (0 if run.failed else len(run.arrivals))

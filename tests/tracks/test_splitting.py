@@ -1,8 +1,11 @@
 """One person's recording must never become several paid users."""
 
 import json
+from random import Random
 
 import pytest
+
+from tests.tracks.test_routes import way
 
 STEPS = range(12)
 
@@ -101,3 +104,48 @@ def test_a_way_that_is_cut_into_coloured_lines_is_one_track(run_import):
         for step in STEPS
     ]
     assert users(run_import(json.dumps(lines))) == ["tracks"]
+
+
+def group_ride(title, names=("350000000000011", "350000000000029", "350000000000037"), late_s=3):
+    """Along one road, 55 m apart, listed by rider."""
+    rows = (
+        f"{name},{1_800_000_000 + 20 * step + late_s * rider},"
+        f"{52.09 + 0.0004 * step + 0.0005 * rider:.5f},{5.12 + 0.0009 * step:.5f},{9 + step % 4}"
+        for rider, name in enumerate(names)
+        for step in STEPS
+    )
+    return "\n".join([f"{title},time,lat,lon,pm2_5", *rows])
+
+
+@pytest.mark.parametrize("title", ["entity_id", "device", "id", "name"])
+@pytest.mark.parametrize("late_s", [0, 3, 86_400])
+def test_people_who_ride_close_together_are_told_apart(run_import, title, late_s):
+    assert users(run_import(group_ride(title, "abc", late_s))) == ["a", "b", "c"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        group_ride("kit", "abc"),
+        group_ride("kit", late_s=86_400),
+        group_ride("kit_id", "123", late_s=86_400),
+    ],
+    ids=["at once", "serial numbers", "an id"],
+)
+def test_an_unknown_column_that_behaves_as_names_do_is_asked_about(run_import, content):
+    title = content.partition(",")[0]
+    assert f"'{title}' seems to tell 3 tracks apart; give --track" in run_import(content).said
+    assert len(users(run_import(content, "--track", title))) == 3
+
+
+@pytest.mark.parametrize(("title", "apart"), [("kit", 0.0005), ("serial", 0)])
+def test_so_it_is_on_a_winding_road_with_a_receivers_errors(run_import, title, apart):
+    error = Random(1).gauss
+    rows = (
+        f"{name},{1_800_000_000 + 20 * step + 3 * rider},"
+        f"{lat + apart * rider + error(0, 5e-5):.5f},{lon + error(0, 5e-5):.5f}"
+        for rider, name in enumerate("ABC")
+        for step, (lat, lon) in enumerate(way(points=40))
+    )
+    content = "\n".join([f"{title},time,lat,lon", *rows])
+    assert f"'{title}' seems to tell 3 tracks apart" in run_import(content).said

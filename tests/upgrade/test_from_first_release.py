@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.first_release import first_release
+from benchmarks.releases import RELEASE_1_0
 from tests.kafka.site import Site, bids, terms
+from tests.support.releases import earlier
 from tests.support.service import Service, cli, json_lines, wait_until
-from tests.support.shared import missing
 
 # After 20 bids each, they are deciding, observing and collecting, and the last one is closed.
 CAMPAIGNS = [
@@ -25,11 +25,8 @@ ONLINE = ["deciding", "observing", "adaptive", "closed"]
 
 @pytest.fixture(scope="module")
 def release():
-    try:
-        with first_release() as folder:
-            yield folder
-    except SystemExit as lack:
-        missing(str(lack))
+    with earlier(RELEASE_1_0) as folder:
+        yield folder
 
 
 class Deployment:
@@ -82,7 +79,7 @@ def test_campaigns_go_on_as_if_nothing_had_changed(request, tmp_path, release, b
             wait_until(lambda: len(new.events("partition restored")) >= 2)
             deployment.bid(15, 25)
             assert new.stop() == 0
-            assert "has format 2, and this release reads up to 1; upgrade" in old.failure()
+            assert "has format 3, and this release reads up to 1; upgrade" in old.failure()
         old.kill()
 
         new = deployment.service("first", old=False)

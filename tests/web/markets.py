@@ -18,7 +18,13 @@ CAMPAIGNS = [
         "budget": "40",
         "tasks": dict.fromkeys(CELLS, "2"),
     },
-    {"campaign": "watching", "currency": "JPY", "observe": 5, "tasks": {"a": "100"}},
+    {
+        "campaign": "watching",
+        "currency": "JPY",
+        "observe": 5,
+        "description": "<i>Only</i> a trial",
+        "tasks": {"a": "100"},
+    },
     {
         "campaign": "standing",
         "currency": "EUR",

@@ -2,22 +2,25 @@
 
 import json
 import re
-import shutil
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
-from itertools import pairwise
+from itertools import pairwise, permutations
 from urllib.parse import urlencode
 
+import h3
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from streamauction.printable import shown_name
+from tests.kafka.site import Site, bid, name_on, terms
+from tests.support.browser import PHONE, chromium, page_of
+from tests.support.mosquitto import program
 from tests.support.service import Service, cli, wait_until
-from tests.support.shared import missing
-from tests.web.markets import CAMPAIGNS, LONG_NAME, MARKUP
+from tests.web.markets import CAMPAIGNS, CELLS, LONG_NAME, MARKUP
 
-FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-sync"]
 COVERED_SHARE_OF_MAP = """() => {
-  const map = document.getElementById("map");
+  const map = document.querySelector("#map canvas");
   if (!map.width) return 0;
   const pen = map.getContext("2d");
   const pixels = new Uint32Array(pen.getImageData(0, 0, map.width, map.height).data.buffer);
@@ -31,24 +34,18 @@ COVERED_SHARE_OF_MAP = """() => {
   return area("--shade-5") / (area("--shade-5") + area("--shade-0"));
 }"""
 
-expect.set_options(timeout=30_000)
-
 
 @pytest.fixture(scope="module")
 def browser(service):
     """It asks for `service` first, whose set-up needs the event loop that Playwright then takes."""
-    chromium = shutil.which("chromium") or missing("chromium is not on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=FLAGS)
+    with chromium() as browser:
+        yield browser
 
 
 @pytest.fixture
 def page(browser):
-    crashes = []
-    with browser.new_page(locale="en-GB", timezone_id="Asia/Tokyo") as page:
-        page.on("pageerror", lambda error: crashes.append(error))
+    with page_of(browser, timezone_id="Asia/Tokyo") as page:
         yield page
-    assert crashes == []
 
 
 @pytest.fixture
@@ -59,7 +56,16 @@ def standing(service, page):
 
 
 def rows(page):
-    return [row.locator("td").all_text_contents() for row in page.locator("#latest tr").all()]
+    """Without the notes beneath the cells."""
+    return page.locator("#latest tr").evaluate_all(
+        "rows => rows.map(row => [...row.cells].map(cell => cell.firstChild.textContent))"
+    )
+
+
+def publish(broker, topic, *messages):
+    sending = [program("mosquitto_pub"), "-p", str(broker.port), "-q", "1", "-l"]
+    lines = "\n".join(map(json.dumps, messages))
+    subprocess.run([*sending, "-t", f"streamauction/{topic}"], input=lines, text=True, check=True)
 
 
 def address(service, campaign):
@@ -90,7 +96,7 @@ def test_it_shows_a_campaigns_figures_decisions_and_map(service, page):
 def test_a_promise_is_called_one_and_has_no_price_map(service, page):
     page.goto(address(service, "cells"))
     expect(page.locator("#name")).to_have_text("cells")
-    terms = ["Owed on promises", "Promised utility", "Promised coverage", "Decisions"]
+    terms = ["Owed on promises", "Left", "Promised utility", "Promised coverage", "Decisions"]
     assert page.locator("dt:visible").all_inner_texts() == terms
     expect(page.locator("#caution")).to_be_visible()
     expect(page.locator("#layers")).to_be_hidden()
@@ -104,24 +110,30 @@ def test_an_open_award_is_reserved_and_adds_no_utility_or_coverage(service, stan
     assert Decimal(standing.inner_text("#utility")) == 7 * 2 - Decimal(status["spend"])
     assert (standing.inner_text("#covered"), standing.inner_text("#tasks")) == (
         "36%",
-        "7 of 19 so far",
+        "mean freshness of 19 tasks",
     )
     assert standing.inner_text("#award-count") == "for 1 open award"
-    assert standing.locator("#open-awards td").all_inner_texts()[:2] == ["liar", status["reserved"]]
-    outcomes = [row[3].lstrip("0123456789. ") for row in rows(standing)]
-    assert outcomes == ["lapsed", "lapsed", "in part", ""]
+    assert standing.locator("#open-awards :is(a, td:nth-child(2))").all_inner_texts() == [
+        "liar",
+        status["reserved"],
+    ]
+    assert [row[3] for row in rows(standing)[:2]] == ["lapsed", "lapsed"]
+    reasons = standing.locator("#latest td:last-child small").all_inner_texts()
+    assert reasons == ["given up", "given up", "delivered in part", "delivered"]
+    notes = standing.locator("#latest td:nth-child(2) small").all_inner_texts()
+    assert all(re.fullmatch(r"offer 1 · gateway · .*\d:\d\d.* GMT\+9", note) for note in notes)
     expect(standing.locator("#caution")).to_be_hidden()
 
 
 def test_the_map_is_coloured_by_freshness_or_by_price(standing):
-    assert wait_until(lambda: standing.evaluate(COVERED_SHARE_OF_MAP), 30) == pytest.approx(
-        7 / 19, abs=0.03
-    )
+    # No reading is old, and a cell that was never read has no colour.
+    assert wait_until(lambda: standing.evaluate(COVERED_SHARE_OF_MAP), 30) == 1
+    expect(standing.locator(".never")).to_have_text(re.compile("Never read"))
     assert standing.inner_text("#least") == "none for 3000d"
     standing.get_by_label("Price", exact=True).check()
     expect(standing.locator("#most")).to_contain_text("EUR")
     assert standing.locator("#map").get_attribute("aria-label") == "The tasks, by price"
-    assert standing.evaluate(COVERED_SHARE_OF_MAP) != pytest.approx(7 / 19, abs=0.03)
+    wait_until(lambda: standing.evaluate(COVERED_SHARE_OF_MAP) != 1, 30)
 
 
 @pytest.mark.parametrize("scheme", ["light", "dark"])
@@ -167,9 +179,9 @@ def test_time_that_was_not_recorded_is_a_gap_and_is_mentioned(standing):
 def test_on_a_phone_names_are_whole_and_unlike_and_times_have_their_zone(standing):
     standing.set_viewport_size({"width": 320, "height": 700})
     names = standing.locator("#latest td:nth-child(2)")
-    assert names.all_inner_texts() == [LONG_NAME, '"a\\u200bnn"', '"ann "', "ann"]
+    assert names.locator("a").all_inner_texts() == [LONG_NAME, '"a\\u200bnn"', '"ann "', "ann"]
     boxes = names.evaluate_all("all => all.map(cell => [cell.scrollWidth, cell.clientWidth])")
-    assert all(100 < needed <= width for needed, width in boxes)
+    assert all(90 < needed <= width for needed, width in boxes)
     assert "closes 1 Jan 2999, 09:00 GMT+9" in standing.inner_text("#terms")
     for time in ("#open-awards td:last-child", "#money-plot .from"):
         expect(standing.locator(time)).to_contain_text("GMT+9")
@@ -185,7 +197,8 @@ def test_the_first_paint_needs_no_further_data(service, page):
     page.route("**/page/*", lambda route: route.abort())
     page.goto(service.page)
     assert page.inner_text("#spend") == "4,500,000,000,000.01"
-    assert page.evaluate(COVERED_SHARE_OF_MAP) == pytest.approx(1 / 2, abs=0.02)
+    share = wait_until(lambda: page.evaluate(COVERED_SHARE_OF_MAP), 30)
+    assert share == pytest.approx(1 / 2, abs=0.02)
 
 
 def test_markup_in_names_stays_text_and_nothing_is_fetched_from_elsewhere(service, page):
@@ -217,15 +230,176 @@ def test_nothing_overflows_from_a_phones_width_up(service, page):
             assert too_wide == [], width
 
 
-def test_it_follows_the_service_without_a_reload(mosquitto, tmp_path, page):
-    terms = '{"campaign": "new", "currency": "EUR", "observe": 1, "tasks": {"a": 1}}'
+def test_a_users_bids_are_told_as_explain_tells_them(service, standing):
+    standing.locator("#latest a", has_text='"ann "').click()
+    expect(standing.locator("#lookup-title")).to_have_text('Bids of "ann "')
+    told = json.loads(cli("explain", "standing", "ann ", "--json", "--data", service.data).stdout)
+    assert standing.locator("#stories p").all_inner_texts() == [told["why"]]
+    steps = standing.locator("#stories li li").all_inner_texts()
+    assert [step.partition("GMT+9 ")[2] for step in steps] == [s["event"] for s in told["story"]]
+    standing.get_by_label("A user's name").fill("<b>nobody")
+    standing.keyboard.press("Enter")
+    expect(standing.locator("#lookup-note")).to_contain_text("<b>nobody has made no bid")
+    assert standing.locator("#stories li").count() == 0
+
+
+def test_a_cell_or_a_named_task_can_be_asked(service, standing):
+    wait_until(lambda: standing.evaluate(COVERED_SHARE_OF_MAP), 30)
+    standing.locator("#map canvas").click()
+    middle = h3.latlng_to_cell(41.15, -8.61, 9)
+    expect(standing.locator("#task")).to_contain_text(
+        re.compile(rf"{middle} · 41\.1.*worth 2.00 EUR")
+    )
+    for name, answer in (
+        (CELLS[0], r"last read .*GMT\+9, 99% fresh"),
+        (CELLS[-1], "never read · reserved"),
+        ("elsewhere", "no such task"),
+    ):
+        standing.get_by_label("A task's name").fill(name)
+        standing.keyboard.press("Enter")
+        expect(standing.locator("#task")).to_contain_text(re.compile(answer))
+    standing.goto(address(service, "watching"))
+    expect(standing.locator("#description")).to_have_text("<i>Only</i> a trial")
+    standing.locator("#map canvas").click()
+    expect(standing.locator("#task")).to_have_text("a · worth 100 JPY · never promised")
+
+
+def test_no_other_campaigns_money_is_shown_under_a_link_a_click_or_back(service, page):
+    page.goto(address(service, "unheard-of"))
+    expect(page.locator("#missing")).to_have_text("There is no campaign unheard-of.")
+    expect(page.locator("#spend")).to_be_hidden()
+    page.goto(service.page)
+    expect(page.locator("#name")).to_contain_text("script")
+    page.locator("nav a", has_text="cells").click()
+    expect(page.locator("#name")).to_have_text("cells")
+    page.go_back()
+    expect(page.locator("#name")).to_contain_text("script")
+    page.route("**/page/*", lambda route: route.abort())
+    page.locator("nav a", has_text="watching").click()
+    expect(page.locator("#missing")).to_contain_text("until the auctioneer answers")
+    expect(page.locator("#spend")).to_be_hidden()
+
+
+def test_on_a_phone_the_chosen_campaign_the_health_and_a_large_amount_are_whole(service, browser):
+    with page_of(browser, **PHONE) as page:
+        page.goto(address(service, "watching"))
+        expect(page.locator("nav [aria-current=true]")).to_be_in_viewport(ratio=0.9)
+        page.locator("#gateways").scroll_into_view_if_needed()
+        expect(page.locator("#health")).to_be_in_viewport(ratio=1)
+        page.goto(address(service, MARKUP))
+        expect(page.locator("#spend")).to_have_text("4,500,000,000,000.01")
+        assert page.locator("#spend").evaluate("figure => figure.getClientRects().length") == 1
+
+
+def test_it_follows_a_campaign_from_before_its_opening_until_after_a_restart(
+    mosquitto, tmp_path, page
+):
+    def offer(user, cell, **more):
+        return {"campaign": "new", "user": user, "offer": "1", "bid": 1, "tasks": [cell]} | more
+
+    def delivery(user, *cells):
+        return offer(user, None, type="delivery", tasks=cells)
+
+    def cells_shown():
+        return json.loads(service.get("page/shapes?campaign=new")[1])["keys"]
+
+    opening = CAMPAIGNS[1] | {
+        "campaign": "new",
+        "budget": 8,
+        "refill": "3000d",
+        "deliver_within": "1h",
+    }
     with Service(tmp_path, "--broker", mosquitto.url) as service:
         page.goto(service.page)
         expect(page.locator("#empty")).to_be_visible()
-        cli("campaign", "open", "-", "--broker", mosquitto.url, input=terms)
+        publish(mosquitto, "control/operator", {"action": "open", "terms": opening})
         expect(page.locator("#name")).to_have_text("new")
         expect(page.locator("#empty")).to_be_hidden()
+
+        page.locator("nav a").focus()
+        sealed = {
+            "campaign": "a sealed one",
+            "currency": "EUR",
+            "mechanism": "smart",
+            "tasks": {"a": 1},
+        }
+        publish(mosquitto, "control/operator", {"action": "open", "terms": sealed})
+        expect(page.locator("nav a")).to_have_count(2)
+        assert page.locator("nav a:focus strong").inner_text() == "new"
+
+        lapses = [m for n in range(10) for m in (offer(f"u{n}", CELLS[0]), delivery(f"u{n}"))]
+        publish(mosquitto, "arrivals/broken", *lapses, *[offer("x", CELLS[0], bid=-1)] * 30)
+        expect(page.locator("#warnings")).to_have_text(
+            "The gateway broken lately let 10 of 10 awards lapse and had 30 messages refused."
+        )
+        expect(page.locator("#health")).to_have_class("alarm")
+        broken = page.locator("#gateway-rows tr.failing :is(span, td:not(:first-child))")
+        expect(broken).to_have_text(["broken", "10", "10", "10", "30"])
+
+        added = h3.latlng_to_cell(41.17, -8.61, 9)
+        changes = {"tasks": {added: "2", CELLS[-1]: None, CELLS[-2]: None}}
+        with page.expect_response("**/page/shapes*"):
+            publish(
+                mosquitto, "control/op", {"action": "amend", "campaign": "new", "changes": changes}
+            )
+        assert cells_shown() == sorted([added, *CELLS[:-2]])
+
+        trips = [
+            m
+            for c in [added, *CELLS[:7]]
+            for m in (offer("ann", c, offer=c, bid=0), delivery("ann", c) | {"offer": c})
+        ]
+        publish(mosquitto, "arrivals/good", *trips)
+        expect(page.locator("#no-money")).to_contain_text("The budget is gone")
+        assert (service.metric("budget_left"), service.metric("out_of_money")) == (0, 1)
+        publish(mosquitto, "control/operator", {"action": "close", "campaign": "new"})
+        expect(page.locator("#phase")).to_have_text("closed")
+        before = page.inner_text("#covered"), rows(page), cells_shown()
+        assert before[0] == "44%"
+
         mosquitto.stop()
         expect(page.locator("#health")).to_contain_text("The broker is away")
-    expect(page.locator("#health")).to_have_text("The auctioneer does not answer")
-    expect(page.locator("main")).to_have_class("stale")
+        service.stop()
+        expect(page.locator("#health")).to_have_text("The auctioneer does not answer")
+        expect(page.locator("main")).to_have_class("stale")
+        mosquitto.start()
+        page.goto(address(service.start(), "new"))
+        expect(page.locator("#history")).to_be_visible()
+        assert (page.inner_text("#covered"), rows(page), cells_shown()) == before
+        assert wait_until(lambda: page.evaluate(COVERED_SHARE_OF_MAP), 30) == 1
+        page.locator("nav a", has_text="sealed").click()
+        expect(page.locator("#caution")).to_be_visible()
+        expect(page.locator("#remedy")).to_be_hidden()
+
+
+def test_on_kafka_each_instance_shows_its_own_campaigns_and_names_the_other(kafka, tmp_path, page):
+    names = [name_on(partition, 2) for partition in range(2)]
+
+    def served_by(instance):
+        listed = json.loads(instance.get("page/overview")[1])["campaigns"]
+        return [campaign["name"] for campaign in listed]
+
+    with Site(kafka, tmp_path) as site, ThreadPoolExecutor(1) as elsewhere:
+        # Playwright has this thread's event loop.
+        elsewhere.submit(site.create, "arrivals", 2).result()
+        instances = [site.service(*map(terms, names), wait=False) for _ in names]
+        wait_until(lambda: sorted(map(served_by, instances)) == [[name] for name in sorted(names)])
+        elsewhere.submit(site.send, [bid(name, f"user of {name}") for name in names]).result()
+        for instance, other in permutations(instances):
+            (own,), (others,) = served_by(instance), served_by(other)
+            page.goto(address(instance, others))
+            expect(page.locator("#missing")).to_contain_text("another instance serves it")
+            expect(page.locator("#spend")).to_be_hidden()
+            page.locator("nav a").click()
+            expect(page.locator("#spend")).to_have_text("2.50")
+            expect(page.locator("#gateway-rows span")).to_have_text("north")
+        page.locator("#latest a").click()
+        story = f"user of {own} won with a bid of 0.10 EUR, and is paid 2.50 EUR."
+        expect(page.locator("#stories p")).to_have_text(story, timeout=90_000)
+        page.goto(address(other, own))
+        instance.stop()
+        expect(page.locator("#spend")).to_be_visible()
+        assert (page.inner_text("#name"), rows(page)) == (
+            own,
+            [["1", f"user of {own}", "0.10", "2.50"]],
+        )

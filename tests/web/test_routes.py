@@ -1,17 +1,29 @@
 """The probes and the metrics, on the real service."""
 
 import json
+import re
 import socket
+import subprocess
 from urllib.parse import urlsplit
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.support.mosquitto import program
 from tests.support.service import Service, wait_until
 from tests.support.shared import ROOT
 from tests.web.markets import MARKUP
 
-ROUTES = ["", "healthz", "readyz", "metrics", "page/overview", "page/shapes", "page.js"]
+ROUTES = [
+    "",
+    "healthz",
+    "readyz",
+    "metrics",
+    "page/overview",
+    "page/shapes",
+    "page/user",
+    "page.js",
+]
 
 
 def families(service):
@@ -59,6 +71,11 @@ def test_the_metrics_count_what_happened(service):
         ("gateway_lapses_total", "gateway"): 2,
         ("gateway_errors_total", "unknown_campaign", "gateway"): 1,
         ("open_awards", "standing"): 1,
+        ("budget", "cells", "EUR"): 40,
+        ("budget_left", "cells", "EUR"): 30,
+        ("out_of_money", "budget", "cells"): 0,
+        ("coverage", "cells"): 10 / 19,
+        ("clock_step_seconds",): 0,
         ("paid", "cells", "EUR"): None,
         ("spend", "cells", "EUR"): 10,
         ("spend", MARKUP, "EUR"): 4500000000000.01,
@@ -74,12 +91,23 @@ def test_the_metrics_count_what_happened(service):
 
 def test_no_price_leaves_a_campaign_that_keeps_them_secret(service):
     layers = json.loads(service.get("page/overview?campaign=cells")[1])["chosen"]["map"]
-    assert layers.keys() == {"freshness", "reserved"}
+    assert layers.keys() == {"version", "freshness", "reserved", "offered"}
 
 
 def test_every_metric_is_in_the_docs(service):
-    manual = (ROOT / "docs/monitoring.md").read_text()
+    manual = (ROOT / "docs/programme/monitoring.md").read_text()
     assert [family.name for family in families(service) if f"`{family.name}" not in manual] == []
+
+
+def test_the_alerts_pass_their_tests_and_use_metrics_that_there_are(service):
+    folder = ROOT / "deploy/prometheus"
+    testing = [program("promtool"), "test", "rules", folder / "alerts_test.yaml"]
+    done = subprocess.run(testing, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    rules, cases = ((folder / name).read_text() for name in ("alerts.yaml", "alerts_test.yaml"))
+    assert set(re.findall(r"alert: (\w+)", rules)) == set(re.findall(r'alertname="(\w+)"', cases))
+    used = {name.removesuffix("_total") for name in re.findall(r"streamauction_\w+", rules)}
+    assert used <= {family.name for family in families(service)}
 
 
 @pytest.mark.parametrize("method", ["POST", "PUT", "PATCH", "DELETE"])

@@ -32,6 +32,7 @@ class KafkaBroker(Broker):
         self._instance: Instance | None = None
 
     async def serve(self, run_shard: RunShard, data: Path) -> None:
+        self._access.now_ms = self.now_ms or self._access.now_ms
         self._instance = Instance(self._access, self._topics, run_shard)
         await self._instance.run(data)
 

@@ -8,7 +8,15 @@ from contextlib import aclosing, asynccontextmanager, suppress
 from aiokafka import TopicPartition
 from aiokafka.protocol.transaction import InitProducerIdRequest
 
-from streamauction.brokers.interface import BrokerAwayError, Channel, Inbound, Outbound
+from streamauction.brokers.interface import (
+    BrokerAwayError,
+    BrokerRefusal,
+    Channel,
+    Ground,
+    Inbound,
+    NotTakenError,
+    Outbound,
+)
 from streamauction.brokers.kafka.client.appender import Appender, Draft, Producer, SizeLimits
 from streamauction.brokers.kafka.client.cluster import Cluster
 from streamauction.brokers.kafka.client.connections import Access
@@ -23,7 +31,6 @@ from streamauction.brokers.kafka.client.reader import (
 )
 from streamauction.brokers.kafka.envelope import addressed, key_of, sender_in
 from streamauction.brokers.kafka.topics import Topics, partition_of
-from streamauction.brokers.refusals import Ground, NotTakenError, Refusal
 from streamauction.messages.streams import Stream
 
 _CONNECT_PATIENCE_S = 5.0
@@ -53,6 +60,7 @@ class KafkaChannel(Channel):
         self._topics = topics
         self._heard = {topics.of[s]: (s, who) for s, who in listen.items() if s in topics.of}
         self._counts: dict[str, int] = {}
+        self._missed_none = True
         self._limits = SizeLimits()
         self._appender: Appender | None = None
         self._turn = asyncio.Lock()
@@ -62,6 +70,11 @@ class KafkaChannel(Channel):
         await patiently(lambda: self._follow_new_partitions(from_start), _CONNECT_PATIENCE_S)
         self._looking = asyncio.create_task(self._keep_looking())
         self._looking.add_done_callback(lambda _: self._reader.changed.set())
+
+    @property
+    def has_given_all(self) -> bool:
+        cursors = self._reader.cursors
+        return self._missed_none and all(not c.records and c.position >= c.end for c in cursors)
 
     def close(self) -> None:
         if self._looking:
@@ -99,6 +112,7 @@ class KafkaChannel(Channel):
                 with suppress(BrokerAwayError):
                     await self._reader.wait()
             except ExpiredError as error:
+                self._missed_none = False
                 with suppress(BrokerAwayError):
                     error.cursor.position = await self._cluster.start_of(error.cursor.log)
                     return []
@@ -140,8 +154,10 @@ class KafkaChannel(Channel):
         counts = await cluster.partition_counts(self._heard)
         logs = {TopicPartition(topic, p) for topic, count in counts.items() for p in range(count)}
         for log in sorted(logs - {cursor.log for cursor in cursors}):
-            position = cluster.start_of(log) if from_start else cluster.end_of(log, committed=True)
-            cursors.append(Cursor(log, await position))
+            end = await cluster.end_of(log, committed=True)
+            position = await cluster.start_of(log) if from_start else end
+            self._missed_none &= not position
+            cursors.append(Cursor(log, position, end))
             self._reader.changed.set()
         self._counts |= counts
 
@@ -161,6 +177,6 @@ class KafkaChannel(Channel):
         return Appender(self._cluster, self._limits, producer)
 
 
-def _refusal(topic: str, code: int) -> Refusal:
+def _refusal(topic: str, code: int) -> BrokerRefusal:
     ground = Ground.TOO_LARGE if code in TOO_LARGE else Ground.DENIED
-    return Refusal(ground, str(failure_of(code, f"write to {topic}")))
+    return BrokerRefusal(ground, str(failure_of(code, f"write to {topic}")))

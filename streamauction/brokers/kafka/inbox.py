@@ -10,14 +10,13 @@ from aiokafka import TopicPartition
 from aiokafka.protocol.commit import OffsetFetchRequest
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError, Inbound
-from streamauction.brokers.kafka.client.cluster import Cluster, name_of
+from streamauction.brokers.kafka.client.cluster import Cluster, Coordinator, Role, name_of
 from streamauction.brokers.kafka.client.failures import check, patiently
 from streamauction.brokers.kafka.client.reader import Cursor, ExpiredError, Reader
 from streamauction.brokers.kafka.client.writer import Offsets
-from streamauction.brokers.kafka.coordinator import Coordinator, Role
-from streamauction.brokers.kafka.envelope import sender_in
+from streamauction.brokers.kafka.envelope import origin_in, sender_in
 from streamauction.brokers.kafka.journal.history import RESTORE_HINT
-from streamauction.brokers.kafka.ownership import Claim
+from streamauction.brokers.kafka.ownership import Share
 from streamauction.messages.streams import Stream
 
 # A fetch made before a commit misses the bids that come during it, which then wait for another.
@@ -28,14 +27,18 @@ log = structlog.get_logger()
 
 class Inbox:
     def __init__(
-        self, claim: Claim, reader: Reader, committed: dict[TopicPartition, int], read_to: int
+        self,
+        share: Share,
+        reader: Reader,
+        committed: dict[TopicPartition, int],
+        read_to: dict[TopicPartition, int],
     ) -> None:
-        self._group = claim.topics.group
+        self._group = share.topics.group
         self._reader = reader
         self._arrivals, *self._controls = reader.cursors
         self._committed = committed
         self._reread_to = read_to
-        """How far an earlier owner had read the arrivals."""
+        """How far an earlier owner had read the arrivals, or may have read the commands."""
         self._taken = self._finished = self._positions()
         self._unfinished: deque[dict[TopicPartition, int]] = deque()
         self._woken = self._was_deaf = False
@@ -43,18 +46,18 @@ class Inbox:
 
     @classmethod
     async def open(
-        cls, claim: Claim, cluster: Cluster, control_count: int, journal_end: int
+        cls, share: Share, cluster: Cluster, control_count: int, journal_end: int
     ) -> Self:
-        topics = claim.topics
-        logs = [TopicPartition(topics.arrivals, claim.partition)] + [
+        topics = share.topics
+        logs = [TopicPartition(topics.arrivals, share.partition)] + [
             TopicPartition(topics.control, partition)
-            for partition in range(claim.partition, control_count, claim.partitions)
+            for partition in range(share.partition, control_count, share.partitions)
         ]
         stored = await patiently(lambda: _committed_offsets(cluster, topics.group, logs))
         notes = {source: _numbers_in(note) for source, (_, note) in stored.items()}
         if any(noted_end > journal_end for noted_end, _ in notes.values()):
             raise BrokerError(
-                f"state that is needed was deleted: {name_of(topics.journal_log(claim.partition))} "
+                f"state that is needed was deleted: {name_of(topics.journal_log(share.partition))} "
                 f"is shorter than the group {topics.group} last saw it; {RESTORE_HINT}"
             )
         cursors = []
@@ -65,9 +68,13 @@ class Inbox:
             if position < start:
                 raise _lost_input(cursors[-1], topics.group)
         if logs[0] not in stored and cursors[0].end > cursors[0].position:
-            log.info("no offset is stored; reading the oldest arrivals", partition=claim.partition)
+            log.info("no offset is stored; reading the oldest arrivals", partition=share.partition)
         committed = {source: offset for source, (offset, _) in stored.items()}
-        return cls(claim, Reader(cluster, cursors), committed, notes.get(logs[0], (0, 0))[1])
+        read_to = {source: notes.get(source, (0, 0))[1] for source in logs}
+        for cursor in cursors[1:]:
+            if not stored.get(cursor.log, (0, ""))[1].partition(" ")[0].isdigit():
+                read_to[cursor.log] = cursor.end  # Our offset was lost or reset.
+        return cls(share, Reader(cluster, cursors), committed, read_to)
 
     @property
     def backlog(self) -> int:
@@ -100,13 +107,15 @@ class Inbox:
     def offsets(self, journal_end: int) -> Offsets:
         """Each notes how long the journal was, by which its loss is noticed.
 
-        One that is held back also notes how far the arrivals have been read.
+        One that is held back also notes how far the input has been read.
         """
         self._committed = self._finished
         offsets = {source: (at, str(journal_end)) for source, at in self._finished.items()}
-        log = self._arrivals.log
-        if (read_to := max(self._taken[log], self._reread_to)) > self._finished[log]:
-            offsets[log] = self._finished[log], f"{journal_end} {read_to}"
+        for log, read_to in self._reread_to.items():
+            if log == self._arrivals.log:
+                read_to = max(self._taken[log], read_to)
+            if read_to > self._finished[log]:
+                offsets[log] = self._finished[log], f"{journal_end} {read_to}"
         return offsets
 
     def wake(self) -> None:
@@ -149,13 +158,12 @@ class Inbox:
     def _take(self, count_max: int) -> list[Inbound]:
         """After a pause, a close must not pass the bids before it, nor a bid its opening."""
         arrivals, messages = self._arrivals, list[Inbound]()
+        reread_to = self._reread_to[arrivals.log]
         while len(messages) < count_max and not any(map(_is_awaited, self._controls)):
             waiting = [cursor for cursor in self._controls if cursor.records]
             if not waiting:
                 count = min(len(arrivals.records), count_max - len(messages))
-                return messages + [
-                    _next(arrivals, Stream.ARRIVALS, self._reread_to) for _ in range(count)
-                ]
+                return messages + [_next_arrival(arrivals, reread_to) for _ in range(count)]
             control = min(waiting, key=lambda cursor: cursor.records[0].timestamp)
             if self._overtake_from is None:
                 # Whatever the clocks say, a command waits only for arrivals that were there first.
@@ -167,9 +175,9 @@ class Inbox:
                 and arrivals.records[0].offset < self._overtake_from
                 and arrivals.records[0].timestamp < control.records[0].timestamp
             ):
-                messages.append(_next(arrivals, Stream.ARRIVALS, self._reread_to))
+                messages.append(_next_arrival(arrivals, reread_to))
             else:
-                messages.append(_next(control, Stream.CONTROL))
+                messages.append(_next_command(control, self._reread_to[control.log]))
                 self._overtake_from = None
         return messages
 
@@ -178,10 +186,20 @@ def _is_awaited(cursor: Cursor) -> bool:
     return not cursor.records and cursor.position < cursor.end
 
 
-def _next(cursor: Cursor, stream: Stream, reread_to: int = 0) -> Inbound:
+def _next_arrival(cursor: Cursor, reread_to: int) -> Inbound:
     record = cursor.records.popleft()
     sender, is_reread = sender_in(record.headers), record.offset < reread_to
-    return Inbound(stream, sender, record.value or b"", is_reread)
+    return Inbound(Stream.ARRIVALS, sender, record.value or b"", is_reread)
+
+
+def _next_command(cursor: Cursor, reread_to: int) -> Inbound:
+    record = cursor.records.popleft()
+    own = (cursor.log.partition, record.offset, max(0, record.timestamp)), False
+    place, is_reread = origin_in(record.headers) or own
+    is_reread |= record.offset < reread_to
+    return Inbound(
+        Stream.CONTROL, sender_in(record.headers), record.value or b"", is_reread, place=place
+    )
 
 
 def _numbers_in(note: str) -> tuple[int, int]:

@@ -13,10 +13,9 @@ from streamauction.brokers.kafka.client.cluster import Cluster, name_of
 from streamauction.brokers.kafka.client.connections import Access
 from streamauction.brokers.kafka.client.failures import DeniedError, patiently
 from streamauction.brokers.kafka.client.membership import Membership, instance_name
-from streamauction.brokers.kafka.ownership import Claim
-from streamauction.brokers.kafka.provisioning import ensure_topics
+from streamauction.brokers.kafka.ownership import Share
+from streamauction.brokers.kafka.provisioning import Inspector, ensure_topics
 from streamauction.brokers.kafka.shard import KafkaShard, open_shard
-from streamauction.brokers.kafka.topic_settings import Inspector
 from streamauction.brokers.kafka.topics import Topics
 from streamauction.concurrency import first_to_end
 from streamauction.messages.streams import Stream
@@ -152,35 +151,35 @@ class Instance:
                 for shard in self._shards.values():
                     shard.test_fence()
                 for partition in assigned - set(tasks):
-                    claim = Claim(self._topics, partition, partitions)
-                    tasks[partition] = asyncio.create_task(self._keep_serving(claim, membership))
+                    share = Share(self._topics, partition, partitions)
+                    tasks[partition] = asyncio.create_task(self._keep_serving(share, membership))
                     tasks[partition].add_done_callback(lambda _: self._changed.set())
         finally:
             await _end(list(tasks.values()))
 
-    async def _keep_serving(self, claim: Claim, membership: Membership) -> None:
+    async def _keep_serving(self, share: Share, membership: Membership) -> None:
         """After any failure or doubt, what is in memory is dropped and restored from Kafka."""
         backoff, probation_s = Backoff(_RETRY_MIN_S, _RETRY_MAX_S), 0.0
         while True:
             serving_from = None
             try:
-                await membership.confirm(claim.partition)
-                async with open_shard(self._access, claim) as shard:
+                await membership.confirm(share.partition)
+                async with open_shard(self._access, share) as shard:
                     serving_from = time.monotonic()
-                    self._trusted_from[claim.partition] = serving_from + probation_s
-                    self._shards[claim.partition] = shard
+                    self._trusted_from[share.partition] = serving_from + probation_s
+                    self._shards[share.partition] = shard
                     try:
                         await self._run_shard(shard)
                     finally:
-                        del self._shards[claim.partition]
+                        del self._shards[share.partition]
             except DeniedError as error:
                 probation_s = _PROBATION_S
                 event = "the broker refused a message; it stays pending"
-                log.error(event, partition=claim.partition, cause=str(error))
+                log.error(event, partition=share.partition, cause=str(error))
             except BrokerAwayError as error:
                 probation_s = 0.0
                 log.warning(
-                    "restoring a partition again", partition=claim.partition, cause=str(error)
+                    "restoring a partition again", partition=share.partition, cause=str(error)
                 )
             if serving_from is not None and time.monotonic() - serving_from > _PROBATION_S:
                 backoff.reset()

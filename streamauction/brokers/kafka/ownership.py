@@ -20,7 +20,7 @@ from streamauction.brokers.kafka.topics import Topics, partition_of
 
 
 @dataclass(frozen=True)
-class Claim:
+class Share:
     """A partition that the group has given to this instance."""
 
     topics: Topics
@@ -35,62 +35,62 @@ class Claim:
         return Writer(cluster, self.topics, partition, self.limits)
 
 
-async def take_over(claim: Claim, cluster: Cluster, writer: Writer, state_count: int) -> Catalogue:
-    own = await _seal(claim, cluster, writer, claim.partition)
+async def take_over(share: Share, cluster: Cluster, writer: Writer, state_count: int) -> Catalogue:
+    own = await _seal(share, cluster, writer, share.partition)
     if not own.settled:
-        await _adopt_closed_campaigns(claim, cluster, own, state_count)
+        await _adopt_closed_campaigns(share, cluster, own, state_count)
     # Written even if unchanged, as only a write shows that what we read was the whole of it.
-    own.mark(claim.partitions, settled=True)
+    own.mark(share.partitions, settled=True)
     async with writer.transaction():
         await writer.write(own.take_changes())
     return own
 
 
 async def _adopt_closed_campaigns(
-    claim: Claim, cluster: Cluster, own: Catalogue, state_count: int
+    share: Share, cluster: Cluster, own: Catalogue, state_count: int
 ) -> None:
     # The arrivals topic may have been made again with fewer partitions, leaving some ownerless.
-    for orphan in range(claim.partition + claim.partitions, state_count, claim.partitions):
-        async with aclosing(claim.writer(cluster, orphan)) as orphan_writer:
-            await _seal(claim, cluster, orphan_writer, orphan)
-    for partition in set(range(state_count)) - {claim.partition}:
-        other = await patiently(partial(_sealed, claim, cluster, partition))
+    for orphan in range(share.partition + share.partitions, state_count, share.partitions):
+        async with aclosing(share.writer(cluster, orphan)) as orphan_writer:
+            await _seal(share, cluster, orphan_writer, orphan)
+    for partition in set(range(state_count)) - {share.partition}:
+        other = await patiently(partial(_sealed, share, cluster, partition))
         for campaign, place in other.places.items():
-            if claim.owns(campaign):
+            if share.owns(campaign):
                 own.adopt(campaign, place)
 
 
-async def _seal(claim: Claim, cluster: Cluster, writer: Writer, partition: int) -> Catalogue:
+async def _seal(share: Share, cluster: Cluster, writer: Writer, partition: int) -> Catalogue:
     await writer.start()  # Fence first. Only then is what we read final.
-    for log in (claim.topics.state_log(partition), claim.topics.journal_log(partition)):
+    for log in (share.topics.state_log(partition), share.topics.journal_log(partition)):
         writer.expect(log, await cluster.end_of(log, committed=False))
-    catalogue = await Catalogue.read(cluster, claim.topics, partition, fenced=True)
-    if catalogue.partitions != claim.partitions:
+    catalogue = await Catalogue.read(cluster, share.topics, partition, fenced=True)
+    if catalogue.partitions != share.partitions:
         if catalogue.partitions is None:
             await catalogue.rebuild(cluster)
-        _refuse_open_campaigns(claim, catalogue)
-        catalogue.mark(claim.partitions, settled=False)
+        _refuse_open_campaigns(share, catalogue)
+        catalogue.mark(share.partitions, settled=False)
         async with writer.transaction():
             await writer.write(catalogue.take_changes())
     return catalogue
 
 
-async def _sealed(claim: Claim, cluster: Cluster, partition: int) -> Catalogue:
-    catalogue = await Catalogue.read(cluster, claim.topics, partition, fenced=False)
-    if catalogue.partitions != claim.partitions:
+async def _sealed(share: Share, cluster: Cluster, partition: int) -> Catalogue:
+    catalogue = await Catalogue.read(cluster, share.topics, partition, fenced=False)
+    if catalogue.partitions != share.partitions:
         if catalogue.partitions is not None:
-            _refuse_open_campaigns(claim, catalogue)
+            _refuse_open_campaigns(share, catalogue)
         raise BrokerAwayError(f"partition {partition} has yet to be taken over")
     return catalogue
 
 
-def _refuse_open_campaigns(claim: Claim, catalogue: Catalogue) -> None:
+def _refuse_open_campaigns(share: Share, catalogue: Catalogue) -> None:
     before = catalogue.partitions
     for campaign in catalogue.open_starts():
-        if before or partition_of(campaign, claim.partitions) != catalogue.partition:
+        if before or partition_of(campaign, share.partitions) != catalogue.partition:
             raise BrokerError(
-                f"the partition count of {claim.topics.arrivals} has changed "
-                f"{f'from {before} ' if before else ''}to {claim.partitions} while the campaign "
+                f"the partition count of {share.topics.arrivals} has changed "
+                f"{f'from {before} ' if before else ''}to {share.partitions} while the campaign "
                 f"{campaign!r} is open; make the topic again with its old count, close every "
                 "campaign, and only then add partitions"
             )

@@ -1,26 +1,56 @@
-"""Creates the topics that are missing. To do so twice, or late, does no harm."""
+"""What each topic should be like. Missing ones are created, and the others inspected."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import structlog
 from aiokafka import errors
-from aiokafka.protocol.admin import CreatePartitionsRequest, CreateTopicsRequest
+from aiokafka.admin.config_resource import ConfigResourceType
+from aiokafka.protocol.admin import (
+    CreatePartitionsRequest,
+    CreateTopicsRequest,
+    DescribeConfigsRequest,
+)
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError
-from streamauction.brokers.kafka.client.cluster import Cluster
-from streamauction.brokers.kafka.client.failures import patiently
-from streamauction.brokers.kafka.client.wire import TrialCreation
-from streamauction.brokers.kafka.coordinator import Coordinator, Role
-from streamauction.brokers.kafka.topic_settings import (
-    IN_SYNC,
-    SAFE_REPLICAS,
-    Settings,
-    only_essential,
-    wanted_settings,
-    within_hosted_limits,
+from streamauction.brokers.kafka.client.cluster import Cluster, Coordinator, Role
+from streamauction.brokers.kafka.client.failures import (
+    NOT_ALLOWED,
+    MissingApiError,
+    check,
+    patiently,
 )
+from streamauction.brokers.kafka.client.wire import TrialCreation
 from streamauction.brokers.kafka.topics import Topics
+from streamauction.messages.limits import CONTROL_BYTES_MAX, MESSAGE_BYTES_MAX
+from streamauction.messages.streams import LATEST_BY_CAMPAIGN, Stream
 
+Settings = dict[str, Any]
+
+SAFE_REPLICAS, SAFE_IN_SYNC = 3, 2
+IN_SYNC = "min.insync.replicas"
+_UNCLEAN = "unclean.leader.election.enable"
+_DAY_MS = 86_400_000
+_COMMON = {
+    "cleanup.policy": "delete",
+    _UNCLEAN: "false",
+    # Room for the largest arrival with its key and headers, also when it is forwarded.
+    "max.message.bytes": 2 * MESSAGE_BYTES_MAX,
+}
+_FOR_EVER = {"retention.ms": -1, "retention.bytes": -1}
+# The segment being written is never compacted, and a takeover reads all of it.
+_INDEX = {"cleanup.policy": "compact", "segment.bytes": 16 << 20, "segment.ms": _DAY_MS}
+# The broker's clock, so that a gateway's wrong one can neither expire nor reorder the input.
+_INPUT = {
+    "retention.ms": 30 * _DAY_MS,
+    "retention.bytes": -1,
+    "message.timestamp.type": "LogAppendTime",
+}
+_LARGE = {"max.message.bytes": CONTROL_BYTES_MAX + MESSAGE_BYTES_MAX}
+_HOSTED_MESSAGE_BYTES_MAX, _HOSTED_SEGMENT_BYTES_MIN = 8 << 20, 50 << 20
+_ESSENTIAL = {"cleanup.policy", "retention.ms", "retention.bytes"}
+_CHECKED = [*_ESSENTIAL, "message.timestamp.type", IN_SYNC, _UNCLEAN]
 PARTITIONS_DEFAULT = 4
 _TIMEOUT_MS = 8_000
 _WITHIN_S = 10.0
@@ -35,8 +65,110 @@ Outcome = tuple[str, int, str | None]
 log = structlog.get_logger()
 
 
+def wanted_settings(topics: Topics) -> dict[str, Settings]:
+    own: dict[str, Settings] = {topic: {} for topic in topics.of.values()}
+    own[topics.journal] = own[topics.of[Stream.DECISIONS]] = _FOR_EVER
+    own[topics.state] = _INDEX
+    own[topics.arrivals] = _INPUT
+    own[topics.control] = _INPUT | _LARGE
+    own[topics.of[Stream.RESULTS]] = {"retention.ms": _DAY_MS} | _LARGE
+    for stream in LATEST_BY_CAMPAIGN:
+        own[topics.of[stream]] = {"cleanup.policy": "compact"} | _LARGE
+    return {topic: _COMMON | settings for topic, settings in own.items()}
+
+
+def within_hosted_limits(settings: Settings) -> Settings:
+    """Those of Confluent Cloud."""
+    fitted = {name: value for name, value in settings.items() if name != _UNCLEAN}
+    fitted["max.message.bytes"] = min(fitted["max.message.bytes"], _HOSTED_MESSAGE_BYTES_MAX)
+    if "segment.bytes" in fitted:
+        fitted["segment.bytes"] = _HOSTED_SEGMENT_BYTES_MIN
+    return fitted
+
+
+def only_essential(settings: Settings) -> Settings:
+    return {name: value for name, value in settings.items() if name in _ESSENTIAL}
+
+
+class Inspector:
+    """Someone else may have made the topics, and may change them while we run."""
+
+    def __init__(self, cluster: Cluster, topics: Topics) -> None:
+        self._cluster = cluster
+        self._topics = topics
+        self._wanted = wanted_settings(topics)
+        self._found: dict[str, Settings] = {}
+        self._said: set[str] = set()
+
+    def in_sync_needed(self, topic: str) -> int:
+        return int(self._found.get(topic, {}).get(IN_SYNC, 1))
+
+    async def inspect(self) -> None:
+        """Raises at a setting that erases messages, and warns once of each that risks some."""
+        resources = [(ConfigResourceType.TOPIC, topic, _CHECKED) for topic in self._wanted]
+        action = "read the settings of our topics"
+        described = []
+        with suppress(MissingApiError):
+            request = DescribeConfigsRequest(resources, False)
+            described = (await self._cluster.ask_any(request, action)).resources
+        for code, _message, _type, topic, entries in described:
+            if code not in NOT_ALLOWED:
+                check(code, action)
+                self._found[topic] = {name: value for name, value, *_ in entries if value}
+        for topic, found in self._found.items():
+            wanted = self._wanted[topic]["cleanup.policy"]
+            if wanted == "delete" and "compact" in found.get("cleanup.policy", ""):
+                raise BrokerError(
+                    f"{topic} is compacted, which would erase all but each campaign's last "
+                    "message; set cleanup.policy=delete"
+                )
+        for risk in self._risks():
+            if risk not in self._said:
+                self._said.add(risk)
+                log.warning(risk)
+
+    def _risks(self) -> Iterator[str]:
+        topics, decisions = self._topics, self._topics.of[Stream.DECISIONS]
+        if hidden := sorted(self._wanted.keys() - self._found.keys()):
+            yield f"cannot check the settings of {', '.join(hidden)}; allow DescribeConfigs"
+        vital = [topics.journal, topics.state, decisions, topics.arrivals, topics.control]
+        if weak := [topic for topic in vital if self._is_weak(topic)]:
+            yield (
+                f"weakly replicated, so that the loss of one node can lose decisions or bids: "
+                f"{', '.join(weak)}; give each {SAFE_REPLICAS} replicas, "
+                f"{IN_SYNC}={SAFE_IN_SYNC} and {_UNCLEAN}=false"
+            )
+        for topic in (topics.journal, decisions):
+            for name in _FOR_EVER:
+                if self._found.get(topic, {}).get(name, "-1") != "-1":
+                    yield f"{topic} will expire; set {name}=-1"
+        for topic in (topics.arrivals, topics.control):
+            yield from _risks_to_input(topic, self._found.get(topic, {}))
+        for topic, found in self._found.items():
+            wanted, policy = self._wanted[topic]["cleanup.policy"], found.get("cleanup.policy", "")
+            if wanted == "compact" and "delete" in policy and found.get("retention.ms") != "-1":
+                yield f"{topic} will expire; set cleanup.policy=compact"
+
+    def _is_weak(self, topic: str) -> bool:
+        found, replicas = self._found.get(topic, {}), self._cluster.replicas
+        return (
+            any(r.assigned < SAFE_IN_SYNC for at, r in replicas.items() if at.topic == topic)
+            or int(found.get(IN_SYNC, SAFE_IN_SYNC)) < SAFE_IN_SYNC
+            or found.get(_UNCLEAN) == "true"
+        )
+
+
+def _risks_to_input(topic: str, found: Mapping[str, str]) -> Iterator[str]:
+    if 0 <= int(found.get("retention.ms", -1)) < _DAY_MS:
+        yield f"{topic} may expire unread; set retention.ms to a day or more"
+    if found.get("retention.bytes", "-1") != "-1":
+        yield f"{topic} may expire unread; set retention.bytes=-1"
+    if found.get("message.timestamp.type") == "CreateTime":
+        yield f"{topic} trusts its senders' clocks; set message.timestamp.type=LogAppendTime"
+
+
 async def ensure_topics(cluster: Cluster, topics: Topics) -> dict[str, int]:
-    """Returns every topic's partition count. That of the arrivals is the number of shards."""
+    """Returns every topic's partition count. To create them twice, or late, does no harm."""
     settings = wanted_settings(topics)
 
     async def attempt() -> dict[str, int]:
@@ -91,7 +223,7 @@ async def _defaults(cluster: Cluster, topic: str) -> tuple[int, int]:
     action = "create the topic"
     try:
         answer = await _ask_controller(cluster, TrialCreation.of(topic, _TIMEOUT_MS), action)
-    except NotImplementedError:
+    except MissingApiError:
         return 1, 1
     _topic, code, words, _partitions, replicas, settings, _tags = answer.topics[0]
     if code == errors.TopicAlreadyExistsError.errno:
@@ -113,4 +245,6 @@ def _check(outcomes: list[Outcome], action: str) -> None:
         if error.retriable or code in (_TOO_FEW_NODES, _QUOTA_EXCEEDED):
             raise BrokerAwayError(failure)
         if code and code not in _DONE_BY_ANOTHER:
-            raise BrokerError(f"{failure}; allow it, or do it by hand as docs/kafka.md describes")
+            raise BrokerError(
+                f"{failure}; allow it, or do it by hand as docs/programme/kafka.md describes"
+            )

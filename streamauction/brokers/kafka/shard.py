@@ -7,17 +7,17 @@ from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 import structlog
 
 from streamauction.auction.bids import BidKey
-from streamauction.auction.events import BidEvent, Opened
+from streamauction.auction.events import BidEvent, StoredTerms
 from streamauction.brokers.interface import Batch, BrokerAwayError, Inbound, Shard
 from streamauction.brokers.kafka.client.cluster import Cluster
 from streamauction.brokers.kafka.client.connections import Access
 from streamauction.brokers.kafka.client.writer import Writer
+from streamauction.brokers.kafka.envelope import Router
 from streamauction.brokers.kafka.inbox import Inbox
 from streamauction.brokers.kafka.journal.catalogue import Catalogue
 from streamauction.brokers.kafka.journal.topic_journal import TopicJournal
-from streamauction.brokers.kafka.ownership import Claim, take_over
+from streamauction.brokers.kafka.ownership import Share, take_over
 from streamauction.brokers.kafka.provisioning import ensure_topics
-from streamauction.brokers.kafka.routing import Router
 from streamauction.journal.store import Journal
 
 _FINISH_COMMIT_S = 2.0
@@ -27,22 +27,24 @@ log = structlog.get_logger()
 
 
 @asynccontextmanager
-async def open_shard(access: Access, claim: Claim) -> AsyncIterator["KafkaShard"]:
+async def open_shard(access: Access, share: Share) -> AsyncIterator["KafkaShard"]:
     started = asyncio.get_running_loop().time()
     async with AsyncExitStack() as stack:
         cluster = await stack.enter_async_context(Cluster(access))
-        topics = claim.topics
+        topics = share.topics
         counts = await ensure_topics(cluster, topics)
-        if counts[topics.arrivals] != claim.partitions:
+        if counts[topics.arrivals] != share.partitions:
             raise BrokerAwayError(f"the partition count of {topics.arrivals} is changing")
-        writer = await stack.enter_async_context(aclosing(claim.writer(cluster, claim.partition)))
-        catalogue = await take_over(claim, cluster, writer, counts[topics.state])
-        shard = KafkaShard(claim, cluster, writer, catalogue, Router(claim, counts))
+        writer = await stack.enter_async_context(aclosing(share.writer(cluster, share.partition)))
+        catalogue = await take_over(share, cluster, writer, counts[topics.state])
+        shard = KafkaShard(
+            share, cluster, writer, catalogue, Router(topics, share.partition, counts)
+        )
         stack.push_async_callback(shard.close)
         read_bytes = await shard.restore(counts[topics.control])
         log.info(
             "partition restored",
-            partition=claim.partition,
+            partition=share.partition,
             journal_bytes=read_bytes,
             seconds=round(asyncio.get_running_loop().time() - started, 3),
         )
@@ -54,18 +56,18 @@ class KafkaShard(Shard):
     _inbox: Inbox
 
     def __init__(
-        self, claim: Claim, cluster: Cluster, writer: Writer, catalogue: Catalogue, router: Router
+        self, share: Share, cluster: Cluster, writer: Writer, catalogue: Catalogue, router: Router
     ) -> None:
         self.journal = Journal.scratch()
         """Snapshots and their tails. It is closed once the service has restored from it."""
-        self.partition, self.partitions = claim.partition, claim.partitions
+        self.partition, self.partitions = share.partition, share.partitions
         self.listening = False
         """Whether the service has made its first commit, and asked for input."""
-        self._claim = claim
+        self._share = share
         self._cluster = cluster
         self._writer = writer
         self._router = router
-        self._stored = TopicJournal(claim, cluster, writer, catalogue)
+        self._stored = TopicJournal(share, cluster, writer, catalogue)
         self._untested = True
         self._cleanup = AsyncExitStack()
         self._cleanup.callback(self.journal.close)
@@ -74,7 +76,7 @@ class KafkaShard(Shard):
     async def restore(self, control_count: int) -> int:
         """Returns how many bytes of the journal had to be read."""
         read_bytes = await self._stored.restore(self.journal)
-        self._inbox = await Inbox.open(self._claim, self._cluster, control_count, self._stored.end)
+        self._inbox = await Inbox.open(self._share, self._cluster, control_count, self._stored.end)
         self._cleanup.callback(self._inbox.close)
         return read_bytes
 
@@ -87,7 +89,7 @@ class KafkaShard(Shard):
                 await asyncio.gather(committing, return_exceptions=True)
 
     def owns(self, campaign: str) -> bool:
-        return self._claim.owns(campaign)
+        return self._share.owns(campaign)
 
     @property
     def hearing(self) -> bool:
@@ -104,8 +106,11 @@ class KafkaShard(Shard):
         self.recall_max = self.batch_max if is_flood else Shard.recall_max
         return found
 
-    async def opening_of(self, campaign: str) -> Opened | None:
+    async def opening_of(self, campaign: str) -> StoredTerms | None:
         return await self._stored.opening_of(campaign)
+
+    def has_late_delivery(self, key: BidKey) -> bool:
+        return False  # Only decisions are indexed.
 
     def snapshots_due(self, changed: Collection[str]) -> Collection[str]:
         checkpoints = self._stored.checkpoints
@@ -150,7 +155,7 @@ class KafkaShard(Shard):
 
     async def _commit(self, batch: Batch, with_checkpoint: bool) -> None:
         """Events, messages, input offsets and state all take effect, or none of them does."""
-        topics, writer, stored = self._claim.topics, self._writer, self._stored
+        topics, writer, stored = self._share.topics, self._writer, self._stored
         journal_log = topics.journal, self.partition
         drafts = self._router.drafts_of(batch)
         packed = stored.pack(batch.events)

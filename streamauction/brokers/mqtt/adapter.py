@@ -15,13 +15,12 @@ from typing import Any, cast
 
 import aiomqtt
 
-from streamauction.brokers.interface import BrokerAwayError, BrokerError
+from streamauction.brokers.interface import BrokerAwayError, BrokerError, BrokerRefusal, Ground
 from streamauction.brokers.mqtt import packets
 from streamauction.brokers.mqtt.keepalive import KEEPALIVE_S, KeepAlive
 from streamauction.brokers.mqtt.link import BrokerLimits, Link
-from streamauction.brokers.mqtt.packets import Publication
-from streamauction.brokers.mqtt.reasons import farewell_of, refusal_of
-from streamauction.brokers.refusals import Ground, Refusal
+from streamauction.brokers.mqtt.packets import Publication, farewell_of, refusal_of
+from streamauction.brokers.mqtt.topics import bytes_max_of
 
 _READ_BYTES = 1 << 18
 _INBOX_MESSAGES_MAX = 4000
@@ -41,7 +40,7 @@ class AiomqttLink(Link):
         self._client = client
         self._paho = cast(Any, client._client)
         self._loop = asyncio.get_running_loop()
-        self._splitter = packets.PacketSplitter(version == "5")
+        self._splitter = packets.PacketSplitter(version == "5", partial(bytes_max_of, prefix))
         self._events = packets.EventProperties(prefix) if version == "5" else None
         self._ping_s = ping_s
         self._keepalive = KeepAlive(lambda: self._write(packets.PING), self._give_up)
@@ -137,7 +136,7 @@ class AiomqttLink(Link):
         packet = packets.publish_packet(packet_id, topic, properties, body, retain)
         if len(packet) > self.limits.packet_bytes:
             cause = f"larger than the broker's limit of {self.limits.packet_bytes:,} bytes"
-            refusal: Refusal | None = Refusal(Ground.TOO_LARGE, cause)
+            refusal: BrokerRefusal | None = BrokerRefusal(Ground.TOO_LARGE, cause)
             self._loop.call_soon(self.on_confirmations, [(packet_id, refusal)])
         else:
             self._write(packet)
@@ -259,7 +258,7 @@ class AiomqttLink(Link):
         self._client._on_connect(paho, data, flags, code, properties)
 
     def _give_up(self, cause: str) -> None:
-        self.farewell = Refusal(Ground.BUSY, cause)
+        self.farewell = BrokerRefusal(Ground.BUSY, cause)
         self._drop()
 
     def _drop(self) -> None:

@@ -1,25 +1,34 @@
 """A client's side of MQTT."""
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator, Mapping, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
+
+from pydantic import TypeAdapter
 
 from streamauction.brokers.interface import (
     BrokerAwayError,
     BrokerError,
+    BrokerRefusal,
     Channel,
+    Ground,
     Inbound,
+    NotTakenError,
     Outbound,
 )
 from streamauction.brokers.mqtt.link import Confirmations, Dial, Link, stay_connected
-from streamauction.brokers.mqtt.topics import filter_of, origin_of, topic_of
-from streamauction.brokers.refusals import Ground, NotTakenError, Refusal
+from streamauction.brokers.mqtt.topics import OPEN, filter_of, level_of, origin_of, topic_of
 from streamauction.messages.streams import Stream
 
 _RECEIVE_MAX = 1000
 _CONFIRM_TIMEOUT_S = 30.0
 _HANG_UPS_MAX = 3
 _RETAINED_LULL_S = 0.1
+_FILTERS_AT_ONCE = 8
+
+_read_names = TypeAdapter(list[str]).validate_json
+_log = logging.getLogger("streamauction.client")
 
 
 class MqttChannel(Channel):
@@ -29,7 +38,9 @@ class MqttChannel(Channel):
         self._filters = [filter_of(prefix, stream, address) for stream, address in listen.items()]
         self._link: Link | None = None
         self._received: list[Inbound] = []
-        self._announced: list[bytes] | None = None
+        self._kept: dict[bytes, bytes] | None = None
+        self._tries_at_list = 0
+        self._said_unsure = False
         self._listing = asyncio.Lock()
         self._reconnected = False
         self._failure: BrokerError | None = None
@@ -38,7 +49,7 @@ class MqttChannel(Channel):
         self._sending = asyncio.Lock()
         self._unconfirmed: dict[int, int | None] = {}
         """By packet id, each one's place in the present `send`, if it is of that."""
-        self._refusals: dict[int, Refusal] = {}
+        self._refusals: dict[int, BrokerRefusal] = {}
         self._away = "the broker is away"
         self._largest_taken = 0
         self._hang_ups: tuple[bytes, int] = b"", 0
@@ -91,24 +102,59 @@ class MqttChannel(Channel):
         return received
 
     async def announcements(self) -> list[bytes]:
-        """On this connection, as access rules may allow a name only one."""
+        """On this connection, as access rules may allow a name only one.
+
+        A broker drops the retained messages that do not fit its queue for us. So any that the
+        auctioneer lists, and that did not come, are asked for a few at a time.
+        """
         async with self._listing:
-            link, filters = self._connected(), [filter_of(self._prefix, Stream.CAMPAIGNS, None)]
-            self._announced = announced = list[bytes]()
-            try:
-                await link.subscribe(filters)
-                # MQTT marks no last retained message, so they are read until a lull.
-                count = None
-                while count != len(announced):
-                    count = len(announced)
-                    await asyncio.sleep(_RETAINED_LULL_S)
-                    await link.ping()
-                    while link.inbox:
-                        self._take_from(link)
-                await link.unsubscribe(filters)
-            finally:
-                self._announced = None
-            return announced
+            link, prefix = self._connected(), self._prefix
+            wanted = await self._open_campaigns(link)
+            found = await self._retained(link, [filter_of(prefix, Stream.CAMPAIGNS, None)])
+            topics = {topic_of(prefix, Stream.CAMPAIGNS, level_of(n)): n for n in wanted or ()}
+            missing, lost = [topic for topic in topics if topic not in found], list[str]()
+            while few := missing[:_FILTERS_AT_ONCE]:
+                found |= await self._retained(link, [topic.decode() for topic in few])
+                left = [topic for topic in few if topic not in found]
+                if left == few:
+                    left, lost = [], lost + [topics[topic] for topic in few]
+                missing[:_FILTERS_AT_ONCE] = left
+            if lost:
+                _log.warning("The list of campaigns is incomplete: the broker lacks %r.", lost[:9])
+            elif wanted is None and found and not self._said_unsure:
+                self._said_unsure = True
+                where = topic_of(prefix, OPEN, "").decode()
+                _log.warning("The list of campaigns may be incomplete: %s cannot be read.", where)
+            return list(found.values())
+
+    async def _open_campaigns(self, link: Link) -> list[str] | None:
+        """Release 1.1 lists none, and older access rules hide the list, perhaps by hanging up."""
+        topic, names = topic_of(self._prefix, OPEN, ""), None
+        if self._tries_at_list < _HANG_UPS_MAX:
+            self._tries_at_list += 1
+            with suppress(BrokerError, KeyError, ValueError):
+                names = _read_names((await self._retained(link, [topic.decode()]))[topic])
+            self._tries_at_list = 0
+        return names
+
+    async def _retained(self, link: Link, filters: list[str]) -> dict[bytes, bytes]:
+        """By topic. MQTT marks no last one, so unless all are named they are read until a lull."""
+        self._kept = kept = dict[bytes, bytes]()
+        try:
+            await link.subscribe(filters)
+            count = None
+            while True:
+                await link.ping()
+                while link.inbox:
+                    self._take_from(link)
+                if count == len(kept) or all(name.encode() in kept for name in filters):
+                    break
+                count = len(kept)
+                await asyncio.sleep(_RETAINED_LULL_S)
+            await link.unsubscribe(filters)
+        finally:
+            self._kept = None
+        return kept
 
     def _connected(self) -> Link:
         if self._link is None:
@@ -120,8 +166,8 @@ class MqttChannel(Channel):
         link.acknowledge([p.packet_id for p in publications if p.packet_id])
         for publication in publications:
             origin = origin_of(self._prefix, publication.topic)
-            if origin and origin[0] is Stream.CAMPAIGNS and self._announced is not None:
-                self._announced.append(publication.payload)
+            if self._kept is not None and (origin is None or origin[0] is Stream.CAMPAIGNS):
+                self._kept[publication.topic] = publication.payload
             elif origin:
                 self._received.append(Inbound(*origin, publication.payload))
 
@@ -134,7 +180,7 @@ class MqttChannel(Channel):
             self._unconfirmed[link.publish(topic, message.body)] = place
         await self._until_unconfirmed_at_most(0, link)
 
-    def _blame(self, body: bytes, link: Link) -> Refusal | None:
+    def _blame(self, body: bytes, link: Link) -> BrokerRefusal | None:
         """Whether the connection ended over this message, which was sent alone."""
         if link.farewell and link.farewell.ground is not Ground.BUSY:
             return link.farewell
@@ -143,11 +189,13 @@ class MqttChannel(Channel):
         count = self._hang_ups[1] + 1 if self._hang_ups[0] == body else 1
         self._hang_ups = body, count
         cause = "it hangs up each time; is the message over its size limit, or not allowed?"
-        return Refusal(Ground.DENIED, cause) if count >= _HANG_UPS_MAX else None
+        return BrokerRefusal(Ground.DENIED, cause) if count >= _HANG_UPS_MAX else None
 
-    def _named(self, refusal: Refusal, message: Outbound) -> Refusal:
+    def _named(self, refusal: BrokerRefusal, message: Outbound) -> BrokerRefusal:
         topic = topic_of(self._prefix, message.stream, message.address).decode()
-        return Refusal(refusal.ground, f"the broker refused a message to {topic}: {refusal.cause}")
+        return BrokerRefusal(
+            refusal.ground, f"the broker refused a message to {topic}: {refusal.cause}"
+        )
 
     async def _until_unconfirmed_at_most(self, count: int, link: Link) -> None:
         while self._link is link and len(self._unconfirmed) > count:

@@ -1,5 +1,6 @@
 """Connecting: protocol version, session, credentials, and what a failure means."""
 
+import asyncio
 import socket
 import ssl
 from uuid import uuid4
@@ -51,6 +52,7 @@ class Dialler:
         return link
 
     async def _connect(self, version: str, session: Session | None) -> Link:
+        _require_selector_loop()
         ping_s = _AUCTIONEER_PING_S if session else KEEPALIVE_S
         link = AiomqttLink(self._client(version, session), version, self._settings.prefix, ping_s)
         where = f"{self._host}:{self._port}"
@@ -98,3 +100,16 @@ class Dialler:
             tls_context=self._tls,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
+
+
+def _require_selector_loop() -> None:
+    loop = asyncio.get_running_loop()
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
+        try:
+            loop.add_reader(probe.fileno(), lambda: None)
+        except NotImplementedError:
+            raise BrokerError(
+                "MQTT needs an event loop that can watch sockets, which Windows' default cannot. "
+                "Run with `asyncio.Runner(loop_factory=asyncio.SelectorEventLoop).run(main())`"
+            ) from None
+        loop.remove_reader(probe.fileno())

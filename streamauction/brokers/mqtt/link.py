@@ -7,12 +7,11 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 from streamauction.backoff import Backoff
-from streamauction.brokers.interface import BrokerAwayError
+from streamauction.brokers.interface import BrokerAwayError, BrokerRefusal
 from streamauction.brokers.mqtt.packets import Publication
-from streamauction.brokers.refusals import Refusal
 
 Result = TypeVar("Result")
-Confirmations = list[tuple[int, Refusal | None]]
+Confirmations = list[tuple[int, BrokerRefusal | None]]
 """Packet ids, each with the reason why the broker refused the message, or None."""
 
 _RETRY_FIRST_S = 0.05
@@ -44,7 +43,7 @@ class Link(ABC):
     session_present = False
     version = "5"
     limits = BrokerLimits()
-    farewell: Refusal | None = None
+    farewell: BrokerRefusal | None = None
     """Why the connection ended, where that is known."""
 
     def __init__(self) -> None:

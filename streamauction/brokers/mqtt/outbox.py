@@ -1,6 +1,7 @@
 """Messages on their way to the broker. An owed one leaves the journal only once it is taken."""
 
 import asyncio
+import json
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import structlog
 from streamauction.backoff import Backoff
 from streamauction.brokers.interface import Outbound
 from streamauction.brokers.mqtt.link import Confirmations, Link
-from streamauction.brokers.mqtt.topics import PRESENCE, address_of, topic_of
+from streamauction.brokers.mqtt.topics import OPEN, PRESENCE, address_of, topic_of
 from streamauction.journal.store import Journal
 from streamauction.messages.streams import LATEST_BY_CAMPAIGN, Stream
 
@@ -21,17 +22,23 @@ _SWEEP_MAX_S = 10.0
 _TIDY_DELAY_S = 0.5
 _HANG_UPS_MAX = 3
 _STALL_S = 5.0
-_RETAINED = frozenset({*LATEST_BY_CAMPAIGN, PRESENCE})
+_PLAIN = frozenset({PRESENCE, OPEN})
+_RETAINED = _PLAIN | LATEST_BY_CAMPAIGN
+# Past 1,000 a second, EMQX confirms a retained message and does not keep it.
+_RETAINED_PER_S, _RETAINED_AT_ONCE = 800, 100
 
 log = structlog.get_logger()
 
 
-class Letter(NamedTuple):
+class OutboxMessage(NamedTuple):
     row: int | None
     """Its id in the journal's outbox table, or None for an answer, which is not stored."""
     stream: str
     address: str
     body: bytes
+
+
+_CLAIM = OutboxMessage(None, PRESENCE, "", b"")
 
 
 class Outbox:
@@ -42,8 +49,8 @@ class Outbox:
         self._prefix = prefix
         self._wake = wake
         self._link: Link | None = None
-        self._waiting: deque[Letter] = deque()
-        self._flying: dict[int, Letter] = {}
+        self._waiting: deque[OutboxMessage] = deque()
+        self._flying: dict[int, OutboxMessage] = {}
         self._in_memory: set[int] = set()
         self._taken: list[int] = []
         ((self.unsent, self._last_row),) = journal.rows(
@@ -55,12 +62,17 @@ class Outbox:
         self._sweep_timer: asyncio.TimerHandle | None = None
         self._tidy_timer: asyncio.TimerHandle | None = None
         self.wants_tidying = False
-        self._suspect: Letter | None = None
+        self._suspect: OutboxMessage | None = None
         self._hang_ups = 0
         self._loop = asyncio.get_running_loop()
         self._moved_at = self._loop.time()
         self._decision_refused = False
         self._last_refused_row = self._last_row
+        self._claim: bytes | None = None
+        self._claim_waits = False
+        self._paced_until = 0.0
+        self._pace_timer: asyncio.TimerHandle | None = None
+        self._may_list = True
 
     @property
     def has_room(self) -> bool:
@@ -78,14 +90,14 @@ class Outbox:
             self._link and self._link.responsive and not (stalled or self._decision_refused)
         )
 
-    def store(self, owed: Sequence[Outbound]) -> list[Letter]:
+    def store(self, owed: Sequence[Outbound]) -> list[OutboxMessage]:
         """Write owed messages in the open transaction, and strike off those that were taken."""
         if self._taken:
             self._strike_off(self._taken)
             self._taken = []
         self.wants_tidying = False
         letters = [
-            Letter(row, str(message.stream), address_of(message), message.body)
+            OutboxMessage(row, str(message.stream), address_of(message), message.body)
             for row, message in enumerate(owed, self._last_row + 1)
         ]
         if announced := {each.address for each in letters if each.stream == Stream.CAMPAIGNS}:
@@ -97,15 +109,23 @@ class Outbox:
             self._journal.insert("outbox", rows)
         return letters
 
-    def send(self, stored: Sequence[Letter], answers: Sequence[Outbound] = ()) -> None:
+    def send(self, stored: Sequence[OutboxMessage], answers: Sequence[Outbound] = ()) -> None:
         self._in_memory.update([letter.row for letter in stored if letter.row])
         self._waiting.extend(stored)
-        self._waiting.extend(Letter(None, a.stream, address_of(a), a.body) for a in answers)
+        self._waiting.extend(OutboxMessage(None, a.stream, address_of(a), a.body) for a in answers)
         self._pump()
 
     def send_claim(self, claim: bytes) -> None:
         """Ahead of its step's messages, so that the broker never has one that it does not cover."""
-        self._waiting.append(Letter(None, PRESENCE, "", claim))
+        self._claim = claim
+        if not self._claim_waits:  # One that still waits goes out as the latest.
+            self._claim_waits = True
+            self._waiting.append(_CLAIM)
+
+    def send_list(self, open_campaigns: Iterable[str]) -> None:
+        if self._may_list:
+            body = json.dumps(sorted(open_campaigns), separators=(",", ":")).encode()
+            self.send([OutboxMessage(None, OPEN, "", body)])
 
     def sweep(self) -> None:
         while self._swept_to is not None and self.has_room:
@@ -113,7 +133,7 @@ class Outbox:
             rows = list(self._journal.rows(query, self._swept_to, _WAITING_MAX))
             self._swept_to = rows[-1][0] if rows else None
             letters = [
-                Letter(row, stream, address, self._journal.checked(checksum, body))
+                OutboxMessage(row, stream, address, self._journal.checked(checksum, body))
                 for row, stream, address, checksum, body in rows
                 if row not in self._in_memory
             ]
@@ -124,8 +144,9 @@ class Outbox:
         link.on_confirmations = self._confirm
         # The present claim goes first, and an earlier one must not replace it.
         self._waiting = deque(_without_claims(self._waiting))
+        self._claim, self._claim_waits = claim, bool(claim)
         if claim:
-            self._waiting.appendleft(Letter(None, PRESENCE, "", claim))
+            self._waiting.appendleft(_CLAIM)
         self._pump()
 
     def detach(self) -> None:
@@ -148,11 +169,29 @@ class Outbox:
         if not flying:
             self._moved_at = self._loop.time()
         while link and waiting and len(flying) < link.limits.window:
-            _, stream, address, body = letter = waiting.popleft()
+            _, stream, address, body = letter = waiting[0]
+            if (retain := stream in _RETAINED) and not self._may_retain():
+                break
+            if waiting.popleft() is _CLAIM:
+                body, self._claim_waits = self._claim or b"", False
             topic = topic_of(self._prefix, stream, address)
-            flying[link.publish(topic, body, stream in _RETAINED, stream != PRESENCE)] = letter
+            flying[link.publish(topic, body, retain, stream not in _PLAIN)] = letter
         if self.has_room and not had_room:
             self._wake()
+
+    def _may_retain(self) -> bool:
+        """If not, the pump starts again when it may."""
+        now = self._loop.time()
+        wait_s = self._paced_until - now - _RETAINED_AT_ONCE / _RETAINED_PER_S
+        if wait_s <= 0:
+            self._paced_until = max(self._paced_until, now) + 1 / _RETAINED_PER_S
+        elif self._pace_timer is None:
+            self._pace_timer = self._loop.call_later(max(wait_s, 0.001), self._resume)
+        return wait_s <= 0
+
+    def _resume(self) -> None:
+        self._pace_timer = None
+        self._pump()
 
     def _confirm(self, confirmations: Confirmations) -> None:
         self._moved_at = self._loop.time()
@@ -168,7 +207,16 @@ class Outbox:
             self._tidy_timer = self._loop.call_later(_TIDY_DELAY_S, self._tidy)
         self._pump()
 
-    def _refuse(self, letter: Letter, cause: str) -> None:
+    def _refuse(self, letter: OutboxMessage, cause: str) -> None:
+        if letter.stream == OPEN:
+            self._may_list = False
+            log.warning(
+                "gateways cannot tell whether their list of campaigns is whole; let the "
+                "auctioneer write the topic, and restart it",
+                topic=topic_of(self._prefix, OPEN, "").decode(),
+                cause=cause,
+            )
+            return
         if letter.row:
             self._in_memory.discard(letter.row)
             # Only news counts, or one decision that is stuck would speak for all the later ones.
@@ -215,8 +263,11 @@ class Outbox:
         self.wants_tidying = bool(self._taken)
         if not self.unsent:
             self._backoff.reset()
+        if self._claim:  # Others share the broker's limit, so the last may not have been kept.
+            self.send_claim(self._claim)
+            self._pump()
         self._wake()
 
 
-def _without_claims(letters: Iterable[Letter]) -> list[Letter]:
+def _without_claims(letters: Iterable[OutboxMessage]) -> list[OutboxMessage]:
     return [letter for letter in letters if letter.stream != PRESENCE]

@@ -9,14 +9,16 @@ from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
+from math import inf
 
 import structlog
 
+from streamauction.auction.events import Closed, Opened
 from streamauction.brokers.interface import Batch, BrokerAwayError, Inbound, RunShard, Shard
-from streamauction.brokers.mqtt.admission import Admission
-from streamauction.brokers.mqtt.claims import Lineage
+from streamauction.brokers.mqtt.admission import Admission, Lineage
 from streamauction.brokers.mqtt.link import Dial, Link, stay_connected
 from streamauction.brokers.mqtt.outbox import Outbox
+from streamauction.brokers.mqtt.packets import DUP, RETAIN, Publication
 from streamauction.brokers.mqtt.topics import filter_of, input_session, origin_of
 from streamauction.concurrency import first_to_end
 from streamauction.journal.store import Journal
@@ -48,12 +50,21 @@ class MqttShard(Shard):
         self._stirred = asyncio.Event()
         self._woken = False
         self._outbox = Outbox(journal, prefix, self._stirred.set)
-        self._had_session = bool(journal.campaigns())
+        campaigns = journal.campaigns()
+        self._had_session = bool(campaigns)
+        self._open = {name for name in campaigns if not journal.milestone(name, Closed)}
+        self._is_listed = False
         self._input: Link | None = None
         self._input_drained = asyncio.Event()
         self._subscribed = False
         self._unacknowledged: deque[tuple[Link | None, list[int]]] = deque()
         self._committing: asyncio.Future[None] | None = None
+        self._taken = self._acknowledged = 0
+        self._window = 1
+        """The most that this connection has let us leave unacknowledged."""
+        self._drained_at = -inf
+        self._wants_sounding = False
+        self._sounding: asyncio.Task[None] | None = None
 
     @property
     def hearing(self) -> bool:
@@ -61,7 +72,7 @@ class MqttShard(Shard):
 
     @property
     def quiet_s(self) -> float:
-        return self._input.quiet_s if self._input else 0.0
+        return self._loop.time() - self._drained_at
 
     @property
     def answering(self) -> bool:
@@ -105,9 +116,14 @@ class MqttShard(Shard):
         publications = link.take(count_max) if link else []
         if not self.backlog:
             self._input_drained.set()
-        self._unacknowledged.append((link, [p.packet_id for p in publications if p.packet_id]))
+        packet_ids = [p.packet_id for p in publications if p.packet_id]
+        self._unacknowledged.append((link, packet_ids))
+        self._taken += len(packet_ids)
+        self._window = max(self._window, self._taken - self._acknowledged)
         return [
-            Inbound(*origin, publication.payload)
+            _command(origin[1], publication)
+            if origin[0] is Stream.CONTROL
+            else Inbound(*origin, publication.payload)
             for publication in publications
             if (origin := origin_of(self._prefix, publication.topic)) and origin[0] in _INPUTS
         ]
@@ -115,6 +131,9 @@ class MqttShard(Shard):
     def wake(self) -> None:
         self._woken = True
         self._stirred.set()
+
+    def sound_out(self) -> None:
+        self._wants_sounding = True
 
     async def commit(self, batch: Batch) -> None:
         # A stop must not cut a commit in two, nor close the journal under the thread that syncs it.
@@ -141,13 +160,40 @@ class MqttShard(Shard):
             self._lineage.committed()
             if claim := self._claim():
                 self._outbox.send_claim(claim)
-        self._outbox.send(stored, batch.answers)
+        self._outbox.send(stored)
+        self._list_open_campaigns(batch)
+        self._outbox.send([], batch.answers)
         self._acknowledge(batch.unfinished)
+        if self._wants_sounding and self._input and (not self._sounding or self._sounding.done()):
+            self._wants_sounding = False
+            self._sounding = asyncio.create_task(self._sound_out(self._input))
+
+    def _list_open_campaigns(self, batch: Batch) -> None:
+        for event in [event for event in batch.events if isinstance(event, (Opened, Closed))]:
+            (self._open.add if isinstance(event, Opened) else self._open.discard)(event.campaign)
+            self._is_listed = False
+        if not self._is_listed and self._admitted.is_set():
+            self._outbox.send_list(self._open)
+            self._is_listed = True
+
+    async def _sound_out(self, link: Link) -> None:
+        """A broker holds input back only while our window is full, and never says how much.
+
+        It answers a ping once it has seen our acknowledgements, and sent what they made room for.
+        """
+        asked_at, acknowledged = self._loop.time(), self._acknowledged
+        with suppress(BrokerAwayError):
+            await link.ping()
+            in_flight = self._taken + self.backlog - acknowledged
+            if link is self._input and self._subscribed and in_flight < self._window / 2:
+                self._drained_at = asked_at
+                self.wake()
 
     def _acknowledge(self, unfinished: int = 0) -> None:
         # A packet id means nothing on another connection, so it goes back the way it came.
         while len(self._unacknowledged) > unfinished:
             link, packet_ids = self._unacknowledged.popleft()
+            self._acknowledged += len(packet_ids)
             if link:
                 link.acknowledge(packet_ids)
 
@@ -200,6 +246,7 @@ class MqttShard(Shard):
             self._input_drained.clear()
             await self._input_drained.wait()
         self._input, link.on_publication = link, self._stirred.set
+        self._window = 1
         self._stirred.set()
         await link.subscribe([filter_of(self._prefix, stream, None) for stream in _INPUTS])
         log.info("connected", mqtt_version=link.version, session_resumed=link.session_present)
@@ -235,8 +282,15 @@ class MqttShard(Shard):
         self.wake()
 
     def _announce_again(self) -> None:
-        self.lost_announcements = True
+        self.lost_announcements, self._is_listed = True, False
         self.wake()
+
+
+def _command(sender: str, publication: Publication) -> Inbound:
+    """A message that is sent again keeps its packet id, but a retained one has none of its own."""
+    _, payload, packet_id, flags = publication
+    is_reread = bool(flags & (DUP | RETAIN))
+    return Inbound(Stream.CONTROL, sender, payload, is_reread, 0 if flags & RETAIN else packet_id)
 
 
 def _report(connection: str, cause: str) -> None:

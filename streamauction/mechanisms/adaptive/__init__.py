@@ -1,4 +1,7 @@
-"""`adaptive`: post each user a price, learned from the users before it. See docs/adaptive.md."""
+"""`adaptive`: post each user a price, learned from the users before it.
+
+See docs/mechanisms/adaptive.md.
+"""
 
 from streamauction.mechanisms.adaptive.posting import Adaptive
 

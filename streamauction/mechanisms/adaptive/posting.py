@@ -11,6 +11,7 @@ from streamauction.mechanisms.adaptive.history import History, Survey
 from streamauction.mechanisms.adaptive.notches import HALF_A_NOTCH, notch_of, number_at
 from streamauction.mechanisms.purchases import FINE, BoughtOnce
 from streamauction.mechanisms.rule import (
+    UNDER_MIN_PAYMENT,
     AccountView,
     Bid,
     Memo,
@@ -66,6 +67,8 @@ class Adaptive(OnlineRule):
             return _ADDS_NOTHING
         price = self._price(bid.tasks, worth, cap, self._account.elapsed(time_ms))
         self._history.record(bid)
+        if price < self._account.least_payment:
+            return Verdict(None, price, UNDER_MIN_PAYMENT, _COUNTED)
         if bid.amount > price:
             return Verdict(None, price, "posted price", _COUNTED)
         forfeits = self._shares_of(price, bid.tasks, time_ms) if self._on_delivery else ()

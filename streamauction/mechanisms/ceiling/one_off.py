@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from streamauction.mechanisms.ceiling.program import Ceiling, CeilingProgram
 from streamauction.mechanisms.indexed_gains import gains_for
+from streamauction.mechanisms.m_sensing import screen
 from streamauction.mechanisms.packed import PackedBids
 from streamauction.mechanisms.rule import Bid
-from streamauction.mechanisms.screening import screen
 from streamauction.mechanisms.valuation import CappedSums, Sums, Valuation
 
 __all__ = ["Ceiling", "ceiling", "fits_the_solver"]

@@ -1,4 +1,4 @@
-"""`tariff`: public prices that no losing bid can move. docs/tariff.md gives the rule.
+"""`tariff`: public prices that no losing bid can move. docs/mechanisms/tariff.md gives the rule.
 
 Its decisions are released, so neither a constant nor the order of a float operation may change.
 It uses only + - * / and square roots, which every platform rounds alike.

@@ -1,97 +1,96 @@
-"""The steps of making a payout run, and of writing one again."""
+"""What makes a bank account one that can be paid into."""
 
-import sqlite3
-from collections.abc import Callable
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from functools import partial
-from pathlib import Path
+import re
+import unicodedata
+from importlib.util import find_spec
+from typing import NamedTuple
 
 from streamauction.errors import StreamAuctionError
-from streamauction.messages.moments import to_ms
-from streamauction.paying.payout import run_files
-from streamauction.paying.payout.formats import WRITERS
-from streamauction.paying.payout.run_files import Run
-from streamauction.paying.payout.runs import payments_of, totals_of
-from streamauction.paying.payout.sepa import Order
+from streamauction.files.sheet import has_no_value
+from streamauction.files.source import quoted
+from streamauction.paying.payout.runs import BankAccount
+
+# Listed here, as schwifty's own list lags behind the newest members.
+_SEPA_OUTSIDE_EEA = frozenset("AD AL CH GB GI MC MD ME MK RS SM VA".split())  # noqa: SIM905
+_TERRITORIES = {"FI": "AX", "FR": "BL GF GP MC MF MQ NC PF PM RE TF WF YT", "GB": "GG IM JE"}
+_is_bic = re.compile(r"[A-Z0-9]{4}[A-Z]{2}[A-Z0-9]{2}([A-Z0-9]{3})?").fullmatch
+_stands_for_no_bic = re.compile(
+    r"NOT(PROVIDED|AVAIL(ABLE)?|KNOWN|NEEDED|REQUIRED)|UNKNOWN|UNBEKANNT|IBANONLY|X+|0+"
+).fullmatch
 
 
-@dataclass(frozen=True)
-class Payout:
-    """One command's output. Each method returns what to tell the operator."""
-
-    database: sqlite3.Connection
-    out: Path
-    format: str
-    warn: Callable[[str], None]
-
-    def finish_interrupted(self) -> str | None:
-        """If a crash kept a run from its file, this command's file is that run's."""
-        run = next((run for run in run_files.runs_in(self.database) if run.draft), None)
-        if run is None or run.draft is None:
-            return None
-        if run.is_in(run.file) and not run.draft.exists():
-            run_files.note_written(self.database, run)
-            if not run.is_in(self.out):
-                self.warn(f"an interrupted command left run {run.number} in {run.file}; send it")
-                return None
-        elif not run.draft.exists():
-            raise StreamAuctionError(
-                f"run {run.number} was interrupted, and {run.file} may have appeared and been "
-                f"moved since. Write it with --run {run.number}, and send it unless it was sent"
-            )
-        elif run.format != self.format:
-            raise _unfinished(run)
-        else:
-            run_files.check_free(self.database, self.out, run)
-            run_files.hand_out(self.database, run, self.out)
-        self.warn(f"run {run.number} was interrupted, so this finishes it and makes no new run")
-        return self._describe(run.number)
-
-    def record(self, number: int, order: Order | None) -> str:
-        """Commit what was allotted to the run, and write its file."""
-        made = datetime.now(UTC)
-        write = partial(order.write, self.database, number, made) if order else self._table(number)
-        if not totals_of(self.database, number).count:
-            self.database.commit()
-            if order:
-                return "Nothing is to be paid, so there is no run and no file."
-            run_files.write_whole(self.database, self.out, write)
-            return f"Nothing is to be paid, so there is no run, and {self.out} lists no payment."
-        run = run_files.keep(self.database, number, to_ms(made), self.format, write)
-        run_files.hand_out(self.database, run, self.out)
-        return self._describe(number)
-
-    def write_again(self, run: Run) -> str:
-        if self.format not in (run.format, *WRITERS):
-            raise StreamAuctionError(f"run {run.number} was not made as a bank file")
-        if self.format != run.format:
-            if run.draft:
-                raise _unfinished(run)
-            run_files.write_whole(self.database, self.out, self._table(run.number))
-        elif run.draft:
-            run_files.check_free(self.database, self.out, run)
-            run_files.hand_out(self.database, run, self.out)
-        else:
-            write = partial(run_files.copy, self.database, run)
-            run_files.write_whole(self.database, self.out, write)
-        if not run.draft:
-            self.warn(f"run {run.number} was written before, to {run.file}; send it only once")
-        if (returned := totals_of(self.database, run.number, only_returned=True)).count:
-            self.warn(f"{returned} of it was returned, and goes into a later run")
-        return self._describe(run.number)
-
-    def _table(self, number: int) -> run_files.Write:
-        return partial(WRITERS[self.format], payments_of(self.database, number))
-
-    def _describe(self, number: int) -> str:
-        totals = totals_of(self.database, number)
-        payments = f"{totals.count:,} payment{'s' * (totals.count != 1)}"
-        return f"Run {number} is in {self.out}: {payments}, {totals}."
+class UnpayableError(StreamAuctionError):
+    """Why there is no account to pay into."""
 
 
-def _unfinished(run: Run) -> StreamAuctionError:
-    return StreamAuctionError(
-        f"run {run.number} was interrupted. Write it first in its own format: "
-        f"--run {run.number} --out FILE.{run.format}"
+class Address(NamedTuple):
+    street: str
+    building: str
+    postcode: str
+    town: str
+    country: str
+
+    @property
+    def country_code(self) -> str | None:
+        code = self.country.upper().replace("UK", "GB")
+        return code if re.fullmatch("[A-Z]{2}", code) else None
+
+    @property
+    def is_enough(self) -> bool:
+        """For SEPA's structured address."""
+        return bool(self.town and self.country_code)
+
+
+def require_sepa_extra() -> None:
+    if not (find_spec("schwifty") and find_spec("anyascii")):
+        raise StreamAuctionError("bank details need an extra: install streamauction[sepa]")
+
+
+def check_account(account: BankAccount, in_sepa: bool) -> None:
+    from schwifty import IBAN
+
+    if not account.iban:
+        raise UnpayableError("there is no IBAN")
+    try:
+        if not (account.iban.isascii() and account.iban.isalnum()):
+            raise ValueError("it may hold only the letters A to Z and digits")
+        iban = IBAN(account.iban)
+    except ValueError as error:
+        raise UnpayableError(f"the IBAN {quoted(account.iban)} is wrong ({error})") from None
+    if in_sepa and not (iban.in_sepa_zone or is_outside_eea(account.iban)):
+        raise UnpayableError(f"the IBAN {quoted(account.iban)} is outside the SEPA area")
+    if account.bic and not _is_bic(account.bic):
+        raise UnpayableError(f"the BIC {quoted(account.bic)} is wrong; mend or remove it")
+
+
+def is_iban(code: str) -> bool:
+    """Many a reference or UUID has an IBAN's shape, but not its country and its check digits."""
+    from schwifty import IBAN
+
+    return code.isascii() and code.isalnum() and IBAN(code, allow_invalid=True).is_valid
+
+
+def is_outside_eea(iban: str) -> bool:
+    """Whether it is of a SEPA country beyond the European Economic Area."""
+    return iban[:2] in _SEPA_OUTSIDE_EEA
+
+
+def fits(bic: str, iban: str) -> bool:
+    """Many a word has the shape of a BIC, but not the account's country in its fifth place."""
+    return bic[4:6] in (iban[:2], *_TERRITORIES.get(iban[:2], "").split())
+
+
+def read_bic(text: str) -> str | None:
+    bic = re.sub(r"^(BIC|SWIFT):", "", compact(text))
+    return None if not bic or _stands_for_no_bic(bic) else bic
+
+
+def compact(code: str) -> str:
+    """An IBAN or a BIC, without the label, the grouping and what pasting adds unseen."""
+    bare = "".join(
+        character
+        for character in unicodedata.normalize("NFKC", code).upper()
+        if character not in ".'\u034f"
+        and not re.match("C[cf]|Z|Pd", unicodedata.category(character))
     )
+    return "" if has_no_value(code) else re.sub(r"^IBAN:?", "", bare)

@@ -2,6 +2,7 @@
 
 import re
 import sqlite3
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import date, datetime
 from decimal import Decimal
@@ -9,13 +10,22 @@ from hashlib import sha256
 from typing import BinaryIO
 
 from streamauction.errors import StreamAuctionError
-from streamauction.paying.payout.payees import UnpayableError, check_account
+from streamauction.paying.payout.accounts import Address, UnpayableError, check_account
 from streamauction.paying.payout.runs import BankAccount
 
 _NAME_MAX, _REFERENCE_MAX = 70, 140
 _UNKNOWN = "NOTPROVIDED"
 # Every SEPA bank takes the other characters, and none of them needs escaping in XML.
 _outside_the_set = re.compile(r"[^A-Za-z0-9/?:().,'+-]+")
+
+_ADDRESS_TAGS = {"StrtNm": 70, "BldgNb": 16, "PstCd": 16, "TwnNm": 35, "Ctry": 2}
+_PLACES = {
+    "debtor_name": "<Dbtr><Nm>{}<",
+    "debtor_iban": "<DbtrAcct><Id><IBAN>{}<",
+    "debtor_bic": "<DbtrAgt><FinInstnId><BICFI>{}<",
+    "execution_date": "<ReqdExctnDt><Dt>{}<",
+    "reference": "<Ustrd>{}<",
+}
 
 _HEAD = """\
 <?xml version="1.0" encoding="UTF-8"?>
@@ -44,7 +54,7 @@ _TRANSFER = """\
       <CdtTrfTxInf>
         <PmtId><EndToEndId>{id}</EndToEndId></PmtId>
         <Amt><InstdAmt Ccy="EUR">{amount}</InstdAmt></Amt>
-        {bank}<Cdtr><Nm>{name}</Nm></Cdtr>
+        {bank}<Cdtr><Nm>{name}</Nm>{address}</Cdtr>
         <CdtrAcct><Id><IBAN>{iban}</IBAN></Id></CdtrAcct>
         <RmtInf><Ustrd>{reference}</Ustrd></RmtInf>
       </CdtTrfTxInf>
@@ -71,8 +81,15 @@ class Order:
         except UnpayableError as cause:
             raise StreamAuctionError(f"the debtor's account: {cause}") from None
 
-    def write(self, database: sqlite3.Connection, run: int, made: datetime, out: BinaryIO) -> None:
-        query = "SELECT id, amount, name, iban, bic FROM payments WHERE run = ? ORDER BY user"
+    def write(
+        self,
+        database: sqlite3.Connection,
+        run: int,
+        made: datetime,
+        address_of: Callable[[str], Address | None],
+        out: BinaryIO,
+    ) -> None:
+        query = "SELECT id, amount, user, name, iban, bic FROM payments WHERE run = ? ORDER BY user"
         count, total, ids = 0, Decimal(0), sha256()
         for payment_id, amount, *_ in database.execute(query, [run]):
             count, total = count + 1, total + Decimal(amount)
@@ -90,17 +107,35 @@ class Order:
         )
         out.write(head.encode())
         reference = _text(self.reference or f"Sensing payout {run}", _REFERENCE_MAX)
-        for payment_id, amount, name, iban, bic in database.execute(query, [run]):
+        for payment_id, amount, user, name, iban, bic in database.execute(query, [run]):
             transfer = _TRANSFER.format(
                 id=payment_id.replace("-", ""),  # The field holds 35 characters.
                 amount=amount,
                 bank=_BANK.format(bic) if bic else "",
                 name=_text(name, _NAME_MAX),
+                address=_postal(address_of(user)),
                 iban=iban,
                 reference=reference,
             )
             out.write(transfer.encode())
         out.write(_TAIL.encode())
+
+
+def first_change(file_start: bytes, given: Mapping[str, object]) -> str | None:
+    """The first of these parts of an order that a bank file has otherwise."""
+    for part, value in given.items():
+        text = _text(str(value), _REFERENCE_MAX if part == "reference" else _NAME_MAX)
+        if value and not re.search(_PLACES[part].format(re.escape(text)).encode(), file_start):
+            return part
+    return None
+
+
+def _postal(address: Address | None) -> str:
+    if address is None:
+        return ""
+    parts = zip(_ADDRESS_TAGS.items(), (*address[:-1], address.country_code), strict=True)
+    lines = (f"<{tag}>{_text(text, size)}</{tag}>" for (tag, size), text in parts if text)
+    return f"<PstlAdr>{''.join(lines)}</PstlAdr>"
 
 
 def _text(text: str, length_max: int) -> str:

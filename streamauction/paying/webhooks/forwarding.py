@@ -4,11 +4,14 @@ The queue is what lets one campaign fail for hours while the others go on, in bo
 """
 
 import asyncio
+from contextlib import suppress
 
 import aiohttp
 import structlog
+from pydantic import ValidationError
 
 from streamauction.backoff import Backoff
+from streamauction.brokers.interface import Broker, BrokerAwayError
 from streamauction.brokers.settings import BrokerSettings
 from streamauction.client import Payer
 from streamauction.client.connecting import broker_at
@@ -43,25 +46,49 @@ class Forwarder:
         await first_to_end(self._keep_hearing(), self._keep_posting(), self._keep_reporting())
 
     async def _keep_hearing(self) -> None:
-        while True:
-            campaign = await self._hear_until_rewritten()
-            log.warning("decisions have changed, so they are read again", campaign=campaign)
-            self._queue.read_on_from({campaign: 0})
-
-    async def _hear_until_rewritten(self) -> str:
-        """Each campaign's last decision is heard again. A restored journal gives another."""
-        # A topic keeps what it was given, and may by now have dropped that last one.
-        from_topic = broker_at(self._broker).keeps_decisions
-        to_check = {} if from_topic else self._queue.heard(with_decision=True)
-        after = self._queue.heard() | {campaign: seq - 1 for campaign, seq in to_check.items()}
-        async with Payer(self._broker, self._name, after=after) as payer:
+        after = await self._starting_points()
+        async with Payer(self._broker, self._name, after=after, by_id=True) as payer:
             log.info("forwarding", to=str(self._endpoint.url.origin()))
-            while True:
-                decision = await anext(payer)
-                if to_check.pop(decision.campaign, None) is None:
-                    self._hear(decision)
-                elif not self._queue.was_heard_last(decision):
-                    return decision.campaign
+            async for decision in payer:
+                self._hear(decision)
+
+    async def _starting_points(self) -> dict[str, tuple[int, str]]:
+        """Skipped decisions are heard once too, as only their ids outlast a restore."""
+        broker, queue = broker_at(self._broker), self._queue
+        unnoted = {name: s for name, s in queue.skips.items() if s.noted_seq < s.last_seq}
+        if not broker.keeps_decisions:
+            heard = queue.heard()
+            behind = {n for n, s in unnoted.items() if heard.get(n, (0,))[0] > s.noted_seq}
+            return heard | {name: (unnoted[name].noted_seq, "") for name in behind}
+        for campaign in unnoted:
+            await self._hear_skipped(broker, campaign)
+        # A topic may have dropped them, and a payer would wait for those in vain.
+        heard = queue.heard()
+        for campaign, skip in queue.skips.items():
+            gone_seq = skip.last_seq if skip.noted_seq < skip.last_seq else skip.gone_seq
+            if heard.get(campaign, (0,))[0] < gone_seq:
+                heard[campaign] = gone_seq, ""
+        return heard
+
+    async def _hear_skipped(self, broker: Broker, campaign: str) -> None:
+        backoff = Backoff(_FIRST_RETRY_S, _LONGEST_RETRY_S)
+        while True:
+            try:
+                async for body in broker.read_decisions(campaign):
+                    with suppress(ValidationError):
+                        decision, skip = (
+                            Decision.model_validate_json(body),
+                            self._queue.skips[campaign],
+                        )
+                        if (
+                            decision.campaign == campaign
+                            and skip.noted_seq < decision.seq <= skip.last_seq
+                        ):
+                            self._hear(decision)
+                return
+            except BrokerAwayError as error:
+                log.warning("waiting for the broker", cause=str(error))
+                await backoff.wait()
 
     def _hear(self, decision: Decision) -> None:
         earlier = self._queue.hear(decision)

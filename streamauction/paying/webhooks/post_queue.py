@@ -2,7 +2,6 @@
 
 import sqlite3
 import time
-from collections.abc import Mapping
 from typing import NamedTuple
 
 from streamauction.messages.replies import Decision
@@ -11,7 +10,7 @@ from streamauction.paying.database import StoreFormat
 FORWARD_STORE = StoreFormat(
     command="forward",
     mark=b"SAFw",
-    version=1,
+    version=2,
     # A power cut may undo the last commits. That repeats some posts, and loses none.
     pragmas=("journal_mode = WAL", "synchronous = NORMAL"),
     lock_wait_s=2,
@@ -35,6 +34,20 @@ FORWARD_STORE = StoreFormat(
     -- Every decision that ever waited. A receiver may forget an id, and this does not.
     CREATE TABLE accepted (id TEXT PRIMARY KEY, payment TEXT NOT NULL) WITHOUT ROWID;
     """,
+    migrations=(
+        """
+        -- What was paid in another way. Each such id joins `accepted` as it is heard, because a
+        -- restored journal gives the same seq to a decision that nobody has paid.
+        CREATE TABLE skips (
+            campaign TEXT PRIMARY KEY,
+            last_seq INTEGER NOT NULL,
+            noted_seq INTEGER NOT NULL DEFAULT 0,  -- The ids up to here were looked for.
+            gone_seq INTEGER NOT NULL DEFAULT 0  -- Those up to here were no longer to be had.
+        ) WITHOUT ROWID;
+        INSERT INTO skips SELECT campaign, heard_seq, 0, 0 FROM campaigns
+        WHERE heard_id ISNULL AND heard_seq;
+        """,
+    ),
 )
 
 
@@ -42,6 +55,12 @@ class Post(NamedTuple):
     number: int
     id: str
     body: bytes
+
+
+class Skip(NamedTuple):
+    last_seq: int
+    noted_seq: int
+    gone_seq: int
 
 
 class Lag(NamedTuple):
@@ -57,36 +76,48 @@ class Lag(NamedTuple):
 class PostQueue:
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
+        rows = database.execute("SELECT * FROM skips")
+        self.skips = {campaign: Skip(*skip) for campaign, *skip in rows}
 
     def commit(self) -> None:
         self._database.commit()
 
-    def heard(self, with_decision: bool = False) -> dict[str, int]:
-        """The last seq of each campaign, or of those for which that decision is known too."""
-        query = "SELECT campaign, heard_seq FROM campaigns WHERE heard_id NOTNULL OR NOT ?"
-        return dict(self._database.execute(query, [with_decision]))
+    def heard(self) -> dict[str, tuple[int, str]]:
+        """The last seq of each campaign, with that decision's id if it is known."""
+        query = "SELECT campaign, heard_seq, coalesce(heard_id, '') FROM campaigns"
+        return {
+            campaign: (seq, last_id) for campaign, seq, last_id in self._database.execute(query)
+        }
 
-    def was_heard_last(self, decision: Decision) -> bool:
-        query = "SELECT heard_id, heard_payment FROM campaigns WHERE campaign = ?"
-        last: object = self._database.execute(query, [decision.campaign]).fetchone()
-        return last == (decision.id, payment_of(decision))
+    def go_back(self, campaign: str, seq: int) -> None:
+        """What follows is heard again. What was posted or skipped stays so."""
+        change = "UPDATE campaigns SET heard_seq = ?, heard_id = NULL WHERE campaign = ?"
+        self._database.execute(change, [seq, campaign])
 
-    def read_on_from(self, positions: Mapping[str, int]) -> None:
-        for campaign, seq in positions.items():
-            self._note_heard(campaign, seq, None, None)
-        self.commit()
+    def skip(self, campaign: str, last_seq: int) -> None:
+        earlier = self.skips.get(campaign, Skip(0, 0, 0))
+        self._keep(campaign, earlier._replace(last_seq=max(last_seq, earlier.last_seq)))
 
     def hear(self, decision: Decision) -> str | None:
-        """Queue it if it is accepted and new, uncommitted. Returns the payment queued before."""
+        """Queue it if it is accepted, new and not skipped, uncommitted.
+
+        Returns the payment that was heard for its id before.
+        """
         payment = payment_of(decision)
-        self._note_heard(decision.campaign, decision.seq, decision.id, payment)
+        self._database.execute(
+            "INSERT INTO campaigns VALUES (?1, ?2, ?3, ?4, 0, NULL) ON CONFLICT (campaign) "
+            "DO UPDATE SET heard_seq = ?2, heard_id = ?3, heard_payment = ?4",
+            [decision.campaign, decision.seq, decision.id, payment],
+        )
+        is_skipped = self._note_if_skipped(decision)
         query = "SELECT payment FROM accepted WHERE id = ?"
         if earlier := self._database.execute(query, [decision.id]).fetchone():
             return str(earlier[0])
         if payment is not None:
             self._database.execute("INSERT INTO accepted VALUES (?, ?)", [decision.id, payment])
-            row = decision.campaign, decision.id, time.time(), decision.encode()
-            self._database.execute("INSERT INTO waiting VALUES (NULL,?,?,?,?)", row)
+            if not is_skipped:
+                row = decision.campaign, decision.id, time.time(), decision.encode()
+                self._database.execute("INSERT INTO waiting VALUES (NULL,?,?,?,?)", row)
         return None
 
     def first(self, campaign: str) -> Post | None:
@@ -116,12 +147,17 @@ class PostQueue:
         )
         return list(map(Lag._make, rows))
 
-    def _note_heard(self, *row: object) -> None:
-        self._database.execute(
-            "INSERT INTO campaigns VALUES (?1, ?2, ?3, ?4, 0, NULL) ON CONFLICT (campaign) "
-            "DO UPDATE SET heard_seq = ?2, heard_id = ?3, heard_payment = ?4",
-            row,
-        )
+    def _note_if_skipped(self, decision: Decision) -> bool:
+        skip, seq = self.skips.get(decision.campaign), decision.seq
+        if skip is None or not skip.noted_seq < seq <= skip.last_seq:
+            return skip is not None and seq <= skip.gone_seq
+        gone_seq = seq - 1 if seq > skip.noted_seq + 1 else skip.gone_seq
+        self._keep(decision.campaign, Skip(skip.last_seq, seq, gone_seq))
+        return True
+
+    def _keep(self, campaign: str, skip: Skip) -> None:
+        self.skips[campaign] = skip
+        self._database.execute("REPLACE INTO skips VALUES (?,?,?,?)", [campaign, *skip])
 
 
 def payment_of(decision: Decision) -> str | None:

@@ -2,19 +2,24 @@
 
 import asyncio
 import hmac
+import re
 import ssl
 import time
 from base64 import b64decode, b64encode
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from email.utils import mktime_tz, parsedate_tz
 from http import HTTPStatus
 from ipaddress import ip_address
 from pathlib import Path
-from typing import NamedTuple
+from string import punctuation
+from typing import Any, NamedTuple, cast
+from urllib.parse import quote, urlsplit
 
 import aiohttp
+from aiohttp.connector import Connection
 from yarl import URL
 
 from streamauction.errors import StreamAuctionError
@@ -23,11 +28,41 @@ SECRET_VARIABLE = "STREAMAUCTION_SECRET"
 _SECRET_BYTES_MIN = 16
 _ANSWER_BYTES_MAX, _ANSWER_WAIT_S = 1 << 16, 0.5
 _RETRY_AFTER_MAX_S = 3600.0
+_ANSWER_START_BYTES = 4096
+# Interim answers, such as 100 Continue, may come first.
+_status_in = re.compile(
+    rb"(?:HTTP/1\.[01] 1\d\d.*?\n\r?\n)*+HTTP/1\.[01] ([2-5]\d\d)[ \r\n]", re.DOTALL
+).match
+_answer_start = ContextVar[bytearray]("answer_start")
 
 
 class Failure(NamedTuple):
     cause: str
     retry_after_s: float = 0.0
+
+
+class _Tap:
+    """Notes how an answer starts. aiohttp keeps the status back if it dislikes what follows."""
+
+    def __init__(self, protocol: Any, start: bytearray) -> None:
+        self._protocol = protocol
+        self._start = start
+
+    def data_received(self, data: bytes) -> None:
+        self._start += data[: _ANSWER_START_BYTES - len(self._start)]
+        self._protocol.data_received(data)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._protocol, name)
+
+
+class _TappingConnector(aiohttp.TCPConnector):
+    async def connect(self, *arguments: Any, **options: Any) -> Connection:
+        connection = await super().connect(*arguments, **options)
+        if connection.transport:
+            tap = _Tap(connection.protocol, _answer_start.get())
+            connection.transport.set_protocol(cast(asyncio.Protocol, tap))
+        return connection
 
 
 @dataclass(frozen=True)
@@ -38,6 +73,8 @@ class Endpoint:
     keys: list[bytes] = field(repr=False)
     timeout_s: float
     ca_file: Path | None = None
+    ok_statuses: Collection[int] = ()
+    """Those that say yes, besides 2xx."""
 
     @asynccontextmanager
     async def session(self) -> AsyncIterator[aiohttp.ClientSession]:
@@ -45,8 +82,10 @@ class Endpoint:
             tls = ssl.create_default_context(cafile=self.ca_file)
         except OSError as error:
             raise StreamAuctionError(f"cannot load {self.ca_file}: {error}") from None
+        if self.ca_file:  # Python 3.13 would refuse a home-made authority with no key usage.
+            tls.verify_flags &= ~ssl.VERIFY_X509_STRICT
         async with aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(ssl=tls),
+            connector=_TappingConnector(ssl=tls),
             timeout=aiohttp.ClientTimeout(total=self.timeout_s),
             cookie_jar=aiohttp.DummyCookieJar(),
             auto_decompress=False,
@@ -57,7 +96,8 @@ class Endpoint:
     async def post(
         self, session: aiohttp.ClientSession, message_id: str, body: bytes
     ) -> Failure | None:
-        headers = self._headers(message_id, body)
+        headers, start = self._headers(message_id, body), bytearray()
+        _answer_start.set(start)
         try:
             async with session.post(
                 self.url, data=body, headers=headers, allow_redirects=False
@@ -66,20 +106,23 @@ class Endpoint:
                 # Only the status counts. Reading the rest keeps the connection for the next post.
                 with suppress(TimeoutError, aiohttp.ClientError):
                     await asyncio.wait_for(response.content.read(_ANSWER_BYTES_MAX), _ANSWER_WAIT_S)
-        except TimeoutError:
-            return Failure(f"no answer in {self.timeout_s:g} s")
         except aiohttp.ClientConnectorError as error:
             return Failure(str(error))
-        except aiohttp.ClientError as error:
-            return Failure(f"no valid answer ({type(error).__name__})")  # Its text has the URL.
-        if 200 <= status < 300:
+        except (TimeoutError, aiohttp.ClientError) as error:
+            if found := _status_in(start):
+                status, retry_after = int(found[1]), ""
+            elif isinstance(error, TimeoutError):
+                return Failure(f"no answer in {self.timeout_s:g} s")
+            else:
+                return Failure(f"no valid answer ({type(error).__name__})")  # Its text has the URL.
+        if 200 <= status < 300 or status in self.ok_statuses:
             return None
         if status == HTTPStatus.GONE:
             raise StreamAuctionError(
                 f"{self.url.origin()} answered 410 Gone, so it wants no more posts. "
                 "What it has not taken stays in the store"
             )
-        note = ", and no redirect is followed" if 300 <= status < 400 else ""
+        note = ", and no redirect is followed; see --ok-status" if 300 <= status < 400 else ""
         return Failure(f"status {status}{note}", seconds_until(retry_after))
 
     def _headers(self, message_id: str, body: bytes) -> dict[str, str]:
@@ -110,7 +153,11 @@ def checked_url(text: str, allow_http: bool) -> URL:
             f"plain HTTP to {url.host} lets others read payments and forge the answers; "
             "use https://, or add --allow-http"
         )
-    return url
+    # As it was given, for it may be signed. Only what HTTP cannot carry is escaped.
+    path, query = (
+        quote(part, punctuation, errors="surrogateescape") for part in urlsplit(text)[2:4]
+    )
+    return URL(f"{url.origin()}{path}{'?' * bool(query)}{query}", encoded=True)
 
 
 def keys_in(secrets: str, source: str) -> list[bytes]:

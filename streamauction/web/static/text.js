@@ -1,7 +1,14 @@
-// Names come from users, so they are only ever set as textContent.
+// What the page's parts share. Names come from users, so they are only ever set as textContent.
 
 export const byId = (id) => document.getElementById(id);
-export const element = (tag) => document.createElement(tag);
+export function element(tag, ...children) {
+  const node = document.createElement(tag);
+  node.append(...children);
+  return node;
+}
+
+export const listed = (parts, separator = " · ") => parts.filter(Boolean).join(separator);
+export const linkTo = (query) => `#${new URLSearchParams(query)}`;
 export const count = (number) => number.toLocaleString("en");
 // Amounts stay text, as a float could change their last digit.
 export const amount = (text) => text.replace(/\d+/, (whole) => count(BigInt(whole)));
@@ -21,8 +28,25 @@ export function write(node, text) {
   if (node.textContent !== text) node.textContent = text;
 }
 
-// Rows are reused, so that a click or the keyboard's focus survives a refresh.
-export function fillRows(parent, items, make, fill) {
-  while (parent.children.length > items.length) parent.lastChild.remove();
-  items.forEach((item, index) => fill(parent.children[index] ?? parent.appendChild(make()), item));
+// A row stays with its item, so that a click or the keyboard's focus survives a refresh.
+export function fillRows(parent, items, keyOf, make, fill) {
+  const focused = document.activeElement;
+  const wanted = new Set(items.map(keyOf));
+  const rows = new Map();
+  for (const row of [...parent.children]) {
+    if (wanted.has(row.key)) rows.set(row.key, row);
+    else row.remove();
+  }
+  items.forEach((item, index) => {
+    const row = rows.get(keyOf(item)) ?? Object.assign(make(), { key: keyOf(item) });
+    if (parent.children[index] !== row) parent.insertBefore(row, parent.children[index] ?? null);
+    fill(row, item);
+  });
+  if (focused !== document.activeElement && parent.contains(focused)) focused.focus({ preventScroll: true });
+}
+
+export async function load(route, query, patienceMs = 10_000) {
+  const response = await fetch(`page/${route}?${new URLSearchParams(query)}`, { signal: AbortSignal.timeout(patienceMs) });
+  if (!response.ok) throw new Error(response.statusText);
+  return response.json();
 }

@@ -21,7 +21,7 @@ from streamauction.brokers.kafka.client.failures import (
     INVALID,
     NOT_ALLOWED,
     TOO_LARGE,
-    SpentError,
+    WriterUnusableError,
     all_of,
     check_write,
     patiently,
@@ -136,7 +136,7 @@ class Appender:
         for queue in queues:
             try:
                 self._settle(queue, *outcomes[queue.log])
-            except SpentError:
+            except WriterUnusableError:
                 raise
             except BrokerAwayError as error:
                 self._cluster.doubt_leader(queue.log)
@@ -147,7 +147,7 @@ class Appender:
         name, producer_id, epoch = self._producer
         sequence, bytes_max = self._sequences[queue.log], self._limits.batch_bytes(queue.log.topic)
         builder = DefaultRecordBatchBuilder(2, 0, bool(name), producer_id, epoch, sequence, 1 << 30)
-        now_ms, size = time.time_ns() // 1_000_000, 0
+        now_ms, size = self._cluster.access.now_ms(), 0
         queue.count = queue.sendings = 0
         for key, value, headers in islice(queue.drafts, queue.count_max):
             if queue.count and size + len(value) > bytes_max:
@@ -163,7 +163,7 @@ class Appender:
             return
         check_write(code, f"write to {log.topic}")
         if offset < 0:
-            raise SpentError(f"{name_of(log)} took a batch, but does not say where")
+            raise WriterUnusableError(f"{name_of(log)} took a batch, but does not say where")
         self._sequences[log] = (self._sequences[log] + queue.count) % _SEQUENCES
         queue.extent = range(queue.extent.start if queue.extent else offset, offset + queue.count)
         queue.count_max = max(queue.count_max, 2 * queue.count)
@@ -173,7 +173,9 @@ class Appender:
         """Halves a refused batch until the record at fault stands alone."""
         if queue.sendings > 1:
             # The earlier copy may yet be taken, under the number that the next batch would get.
-            raise SpentError(f"{name_of(queue.log)} refused a batch that it may already have")
+            raise WriterUnusableError(
+                f"{name_of(queue.log)} refused a batch that it may already have"
+            )
         if code in TOO_LARGE:
             self._limits.note_refusal(queue.log.topic, len(queue.batch))
         if queue.count == 1 or code in NOT_ALLOWED:

@@ -7,14 +7,18 @@ wait on a silent node for minutes. So only its connections and its wire formats 
 import asyncio
 import logging
 import ssl
+import time
 from collections import Counter, defaultdict
+from collections.abc import Awaitable, Callable
+from math import inf
 from typing import Any, NamedTuple
 
 from aiokafka import errors
 from aiokafka.conn import AIOKafkaConnection
+from aiokafka.protocol.admin import SaslAuthenticateRequest
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError
-from streamauction.brokers.kafka.client.failures import UnansweredError
+from streamauction.brokers.kafka.client.failures import MissingApiError, UnansweredError
 from streamauction.brokers.settings import BrokerSettings, hosts_of, password_of, tls_context_of
 
 Address = tuple[str, int]
@@ -23,6 +27,8 @@ ANSWER_WITHIN_S = 5.0
 _DOUBLINGS_MAX = 3
 _IDLE_MS = 180_000  # Less than the common load balancers allow.
 _NEVER_MS = 3_600_000
+_SHARE_OF_A_SESSION = 0.75
+_NOT_OFFERED = (errors.IncompatibleBrokerVersion, NotImplementedError)
 _FAILURES = (errors.KafkaError, OSError)
 _LOGIN_REFUSED = (errors.SaslAuthenticationFailed, errors.IllegalSaslStateError)
 
@@ -40,6 +46,8 @@ class Access:
     def __init__(self, settings: BrokerSettings) -> None:
         self.url = settings.url
         self.hosts = hosts_of(settings)
+        self.now_ms: Callable[[], int] = lambda: time.time_ns() // 1_000_000
+        """For records. Kafka refuses one from the future, and soon deletes one from the past."""
         tls, password = tls_context_of(settings), password_of(settings)
         protocol = "SSL" if tls else "PLAINTEXT"
         self.security: dict[str, Any] = {"security_protocol": protocol, "ssl_context": tls}
@@ -54,8 +62,33 @@ class Access:
             }
 
 
+class _Connection(AIOKafkaConnection):  # type: ignore[misc]
+    """A node hangs up on a request that comes after its `connections.max.reauth.ms`."""
+
+    usable_until = inf
+
+    def send(self, request: Any, expect_response: bool = True) -> Any:
+        try:
+            answer = super().send(request, expect_response)
+        except _NOT_OFFERED:
+            name = getattr(request, "API_NAME", type(request).__name__.removesuffix("Request"))
+            raise MissingApiError(
+                f"{self.host}:{self.port} does not offer Kafka's {name} API (key "
+                f"{request.API_KEY}) in a version that we speak; streamauction needs a cluster "
+                "with transactions and consumer groups, as Apache Kafka has"
+            ) from None
+        is_login = isinstance(request, SaslAuthenticateRequest)
+        return self._note_session(answer, time.monotonic()) if is_login else answer
+
+    async def _note_session(self, answering: Awaitable[Any], asked_at: float) -> Any:
+        answer = await answering
+        if lifetime_ms := getattr(answer, "session_lifetime_ms", 0):
+            self.usable_until = asked_at + _SHARE_OF_A_SESSION * lifetime_ms / 1000
+        return answer
+
+
 class _Line(NamedTuple):
-    connection: AIOKafkaConnection
+    connection: _Connection
     stream: asyncio.StreamWriter
 
     def cut(self) -> None:
@@ -101,10 +134,11 @@ class Connections:
     async def _line_to(self, address: Address) -> _Line:
         idle = self._idle[address]
         while idle:
-            if (line := idle.pop()).connection.connected():
+            line = idle.pop()
+            if line.connection.connected() and time.monotonic() < line.connection.usable_until:
                 return line
             line.cut()
-        connection = AIOKafkaConnection(
+        connection = _Connection(
             *address,
             client_id=self._client_id,
             request_timeout_ms=_NEVER_MS,

@@ -34,11 +34,15 @@ class DeniedError(BrokerError):
     """An access rule or a topic's limit is in the way. An operator can lift it while we run."""
 
 
+class MissingApiError(BrokerError):
+    """The cluster lacks a request, or every version of it that we speak."""
+
+
 class UnansweredError(BrokerAwayError):
     """The request was sent. It may have taken effect, or may do so at any later time."""
 
 
-class SpentError(BrokerAwayError):
+class WriterUnusableError(BrokerAwayError):
     """This writer must write nothing more. A new one may succeed."""
 
 
@@ -63,7 +67,11 @@ def check_write(code: int, action: str) -> None:
     if code:
         failure = failure_of(code, action)
         passing = errors.for_code(code).retriable or code == errors.ConcurrentTransactions.errno
-        raise failure if passing or isinstance(failure, DeniedError) else SpentError(str(failure))
+        raise (
+            failure
+            if passing or isinstance(failure, DeniedError)
+            else WriterUnusableError(str(failure))
+        )
 
 
 async def patiently(
@@ -76,7 +84,7 @@ async def patiently(
         try:
             return await attempt()
         except BrokerAwayError as error:
-            if isinstance(error, SpentError) or loop.time() >= deadline:
+            if isinstance(error, WriterUnusableError) or loop.time() >= deadline:
                 raise
         await backoff.wait()
 

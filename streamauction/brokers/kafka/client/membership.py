@@ -25,9 +25,8 @@ from aiokafka.protocol.group import (
 )
 
 from streamauction.brokers.interface import BrokerAwayError, BrokerError
-from streamauction.brokers.kafka.client.cluster import Cluster
+from streamauction.brokers.kafka.client.cluster import Cluster, Coordinator, Role
 from streamauction.brokers.kafka.client.failures import check, patiently
-from streamauction.brokers.kafka.coordinator import Coordinator, Role
 from streamauction.brokers.kafka.topics import Topics
 from streamauction.concurrency import first_to_end
 from streamauction.journal.lock import sole_writer

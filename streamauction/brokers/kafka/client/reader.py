@@ -4,7 +4,7 @@ import asyncio
 import random
 import time
 from collections import defaultdict, deque
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -15,7 +15,7 @@ from streamauction.brokers.interface import BrokerAwayError, BrokerError
 from streamauction.brokers.kafka.client.cluster import Cluster, name_of
 from streamauction.brokers.kafka.client.connections import ANSWER_WITHIN_S
 from streamauction.brokers.kafka.client.failures import PATIENCE_S, check
-from streamauction.brokers.kafka.client.records import Record, committed_records
+from streamauction.brokers.kafka.client.records import Record, committed_records, end_of_markers
 from streamauction.brokers.kafka.client.wire import FetchFromLeader
 from streamauction.errors import StreamAuctionError
 
@@ -23,8 +23,10 @@ _PARTITION_BYTES = 4 << 20
 _FETCH_BYTES = 8 << 20
 _WAIT_MS = 1000
 _WAIT_BRIEFLY_MS = 20
+_WAIT_ONCE_MS = 200
 _RETRY_S = 0.1
 _READ_COMMITTED = 1
+_MARKERS_BYTES = 16 << 10
 AWAIT_MARKER_S = 2.0
 _DEAF_AFTER_S = 4.0
 _SUSPECT_QUIET_AFTER_S = 3.0
@@ -45,6 +47,8 @@ class Cursor:
     heard_at: float = field(default_factory=time.monotonic)
     """When a fetch last brought news, or showed that there is none."""
     beyond_end_at: float | None = None
+    checked_key: bytes | None = None
+    """As for `committed_records`."""
 
     @property
     def deafness(self) -> str | None:
@@ -163,7 +167,9 @@ class Reader:
             if code == OffsetOutOfRangeError.errno:
                 await self._check_not_expired(cursor)
             self._cluster.check_at(cursor.log, code)
-            records, position = committed_records(fetched or b"", aborted or (), cursor.position)
+            records, position = committed_records(
+                fetched or b"", aborted or (), cursor.position, cursor.checked_key
+            )
             was_deaf = bool(cursor.deafness)
             if position > cursor.position or position == written:
                 cursor.asked_at, cursor.heard_at = None, time.monotonic()
@@ -181,10 +187,10 @@ class Reader:
 
 
 async def read_span(
-    cluster: Cluster, log: TopicPartition, start: int, end: int
+    cluster: Cluster, log: TopicPartition, start: int, end: int, checked_key: bytes | None = None
 ) -> AsyncGenerator[list[Record], None]:
     """The committed records from `start` up to `end`. Use it with `aclosing`."""
-    cursor, loop = Cursor(log, start), asyncio.get_running_loop()
+    cursor, loop = Cursor(log, start, checked_key=checked_key), asyncio.get_running_loop()
     reader = Reader(cluster, [cursor])
     progress_at = loop.time()
     try:
@@ -205,6 +211,31 @@ async def read_span(
                 raise BrokerAwayError(f"{name_of(log)} gives nothing at offset {position}")
     finally:
         reader.close()
+
+
+async def fetch_once(
+    cluster: Cluster, log: TopicPartition, offset: int, bytes_max: int, *, committed: bool
+) -> tuple[int, Sequence[tuple[int, int]], bytes]:
+    """An error code, the aborted transactions, and at least the whole batch with that offset."""
+    wanted = [(log.topic, [(log.partition, offset, bytes_max)])]
+    request = FetchFromLeader(_WAIT_ONCE_MS, 1, bytes_max, int(committed), wanted)
+    action = f"read {name_of(log)}"
+    answer = await cluster.ask(await cluster.leader_of(log), request, action)
+    check(answer.error_code, action)
+    _partition, code, _written, _end, _start, aborted, *_, fetched = answer.topics[0][1][0]
+    return code, aborted or (), fetched or b""
+
+
+async def holds_only_markers(cluster: Cluster, log: TopicPartition, start: int, end: int) -> bool:
+    """Whether there is no record from `start` up to `end`, committed or not."""
+    while start < end:
+        code, _, fetched = await fetch_once(cluster, log, start, _MARKERS_BYTES, committed=False)
+        cluster.check_at(log, code)
+        reached, has_records = end_of_markers(fetched, start)
+        if has_records or reached == start:
+            return reached >= end
+        start = reached
+    return True
 
 
 async def settled_end(cluster: Cluster, log: TopicPartition, wait_s: float) -> tuple[int, bool]:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from aiokafka import codec
+from aiokafka.errors import CorruptRecordException
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 from aiokafka.record.default_records import DefaultRecordBatch
 from aiokafka.record.util import decode_varint
@@ -40,15 +41,21 @@ class Record(NamedTuple):
 
 
 def committed_records(
-    fetched: bytes, aborted: Sequence[tuple[int, int]], position: int
+    fetched: bytes,
+    aborted: Sequence[tuple[int, int]],
+    position: int,
+    checked_key: bytes | None = None,
 ) -> tuple[list[Record], int]:
-    """Those from `position` on, and the next position. `aborted` is (producer, first offset)."""
+    """Those from `position` on, and the next position. `aborted` is (producer, first offset).
+
+    Records with the `checked_key` are given even if they are damaged, as their reader can tell.
+    """
     records: list[Record] = []
     to_come = sorted(aborted, key=lambda transaction: -transaction[1])
     aborting: set[int] = set()
     for raw in _whole_batches(fetched):
         batch = DefaultRecordBatch(raw)
-        if not batch.validate_crc():
+        if not (batch.validate_crc() or _has_only_key(raw, checked_key)):
             raise BrokerAwayError(f"the batch at offset {batch.base_offset} fails its checksum")
         while to_come and to_come[-1][1] < batch.next_offset:
             aborting.add(to_come.pop()[0])
@@ -65,6 +72,22 @@ def committed_records(
             records += inside
         position = max(position, batch.next_offset)
     return records, position
+
+
+def end_of_markers(fetched: bytes, position: int) -> tuple[int, bool]:
+    """The offset after the control batches from `position` on, and whether records start there."""
+    for batch in map(DefaultRecordBatch, _whole_batches(fetched)):
+        if not batch.is_control_batch:
+            return batch.base_offset, True
+        position = batch.next_offset
+    return position, False
+
+
+def _has_only_key(raw: bytes, key: bytes | None) -> bool:
+    try:
+        return key is not None and {record.key for record in DefaultRecordBatch(raw)} == {key}
+    except (CorruptRecordException, ValueError, IndexError):
+        return False
 
 
 def _whole_batches(fetched: bytes) -> Iterator[bytes]:

@@ -32,17 +32,17 @@ from streamauction.brokers.kafka.client.appender import (
     RefusedRecord,
     SizeLimits,
 )
-from streamauction.brokers.kafka.client.cluster import Cluster, name_of
+from streamauction.brokers.kafka.client.cluster import Cluster, Coordinator, Role, name_of
 from streamauction.brokers.kafka.client.failures import (
     DeniedError,
-    SpentError,
     UnansweredError,
+    WriterUnusableError,
     all_of,
     check_write,
     patiently,
 )
-from streamauction.brokers.kafka.coordinator import Coordinator, Role
-from streamauction.brokers.kafka.stand_ins import stand_ins
+from streamauction.brokers.kafka.client.reader import holds_only_markers
+from streamauction.brokers.kafka.envelope import stand_ins
 from streamauction.brokers.kafka.topics import Topics
 
 __all__ = ["Draft", "Drafts", "Offsets", "Writer"]
@@ -91,7 +91,7 @@ class Writer:
         self._appender = Appender(self._cluster, self._limits, self._producer)
 
     def expect(self, log: TopicPartition, end: int) -> None:
-        """The first write there fails its transaction, unless the log did end at `end`.
+        """The first write there fails its transaction, unless the log's records did end at `end`.
 
         A deposed leader can tell a reader of an earlier end, but cannot confirm a write.
         """
@@ -129,7 +129,7 @@ class Writer:
             written, refused = await self._appender.append(part)
             extents.update(written)
             refusals.extend(refused)
-            self._check_expected(written)
+            await self._check_expected(written)
 
         await self._replace(refusals)
         await all_of(append(journal), self._enlist_group(offsets, group))
@@ -140,11 +140,15 @@ class Writer:
         await self._send_offsets(offsets, group)
         return extents
 
-    def _check_expected(self, extents: Extents) -> None:
-        for log, extent in extents.items():
-            if self._expected.pop(log, extent.start) != extent.start:
-                where = name_of(TopicPartition(*log))
-                raise SpentError(f"{where} does not end where it did when it was read")
+    async def _check_expected(self, extents: Extents) -> None:
+        """Redpanda puts a control batch ahead of a transaction's first write to a partition."""
+        for key, extent in extents.items():
+            log, end = TopicPartition(*key), self._expected.pop(key, extent.start)
+            if end > extent.start or not await holds_only_markers(
+                self._cluster, log, end, extent.start
+            ):
+                where = name_of(log)
+                raise WriterUnusableError(f"{where} does not end where it did when it was read")
 
     async def _replace(self, refusals: list[RefusedRecord]) -> None:
         if refusals:
@@ -214,7 +218,7 @@ class Writer:
             try:
                 answer = await coordinator.ask(request, action, _ONLY_ONCE_WITHIN_S)
             except UnansweredError as error:
-                raise SpentError(str(error)) from None
+                raise WriterUnusableError(str(error)) from None
             check_write(coordinator.heed(code_of(answer)), action)
 
         return patiently(attempt)

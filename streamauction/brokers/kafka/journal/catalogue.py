@@ -14,8 +14,8 @@ from streamauction.brokers.kafka.journal.stored import (
     BLANK_KEY,
     Blob,
     Header,
+    Location,
     Place,
-    Position,
     StoredRun,
     joined,
     key_of_ours,
@@ -130,7 +130,7 @@ class Catalogue:
         snapshot: Blob | None,
         runs: list[StoredRun],
         indexed_seq: int,
-        opening: Position | None,
+        opening: Location | None,
     ) -> None:
         """A checkpoint has seen all of its events."""
         place = self.places[campaign]

@@ -11,10 +11,10 @@ from zlib import crc32
 
 from streamauction.auction.events import DecisionEvent, Event
 from streamauction.brokers.kafka.client.writer import Draft, Writer
-from streamauction.brokers.kafka.indexes import Indexes
+from streamauction.brokers.kafka.journal.bid_index import Indexes
 from streamauction.brokers.kafka.journal.catalogue import Catalogue
 from streamauction.brokers.kafka.journal.stored import BLANK_KEY, Blob, StoredRun, cut
-from streamauction.brokers.kafka.ownership import Claim
+from streamauction.brokers.kafka.ownership import Share
 from streamauction.journal.codec import encode_event
 
 TAIL_BYTES = 1 << 20
@@ -25,8 +25,8 @@ DECISIONS_KEPT = 12
 
 
 class Checkpoints:
-    def __init__(self, claim: Claim, catalogue: Catalogue, indexes: Indexes) -> None:
-        self._claim = claim
+    def __init__(self, share: Share, catalogue: Catalogue, indexes: Indexes) -> None:
+        self._share = share
         self._catalogue = catalogue
         self._indexes = indexes
         self.changed: set[str] = set()
@@ -87,11 +87,11 @@ class Checkpoints:
     async def _write_blobs(
         self, writer: Writer, values: Iterable[bytes], end: int
     ) -> tuple[list[Blob], int]:
-        topic, partition = log = self._claim.topics.journal, self._claim.partition
+        topic, partition = log = self._share.topics.journal, self._share.partition
         drafts: list[Draft] = []
         blobs = []
         for value in values:
             blobs.append(Blob(partition, len(drafts), len(value), crc32(value)))
-            drafts += cut(BLANK_KEY, value, self._claim.limits.batch_bytes(topic))
+            drafts += cut(BLANK_KEY, value, self._share.limits.batch_bytes(topic))
         extent = (await writer.write({log: drafts})).get(log, range(end, end))
         return [blob._replace(offset=extent[blob.offset]) for blob in blobs], extent.stop

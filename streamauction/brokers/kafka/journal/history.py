@@ -13,7 +13,7 @@ from streamauction.brokers.kafka.client.records import Record
 from streamauction.brokers.kafka.journal.stored import (
     BLANK_KEY,
     Assembler,
-    Position,
+    Location,
     Span,
     key_of_ours,
 )
@@ -24,8 +24,12 @@ from streamauction.journal.store import Journal
 Wanted = Callable[[str, Record], bool]
 """Asked of each record of events, with its campaign."""
 
-RESTORE_HINT = "restore the journal from a backup, as docs/kafka.md describes"
+RESTORE_HINT = "restore the journal from a backup, as docs/programme/storage.md describes"
 _SLICE_EVENTS = 1000
+
+
+class DamagedCheckpointError(BrokerError):
+    """It lies where it should, and fails its checksum."""
 
 
 class Found(NamedTuple):
@@ -42,7 +46,7 @@ async def events_in_span(
     log, assembler = topics.journal_log(partition), Assembler()
     found: list[Found] = []
     try:
-        async with aclosing(read_span(cluster, log, start, end)) as fetches:
+        async with aclosing(read_span(cluster, log, start, end, BLANK_KEY.encode())) as fetches:
             async for records in fetches:
                 for record in records:
                     campaign = key_of_ours(record, log.topic)
@@ -55,7 +59,7 @@ async def events_in_span(
                         found = []
                         await asyncio.sleep(0)
     except ExpiredError as error:
-        raise expired(topics, Position(partition, error.cursor.position)) from None
+        raise expired(topics, Location(partition, error.cursor.position)) from None
     yield found
 
 
@@ -80,13 +84,13 @@ def incomplete(topics: Topics, campaign: str) -> BrokerError:
     return _lost(f"{topics.journal} lacks events of the campaign {campaign!r}")
 
 
-def expired(topics: Topics, position: Position) -> BrokerError:
+def expired(topics: Topics, position: Location) -> BrokerError:
     log = topics.journal_log(position.partition)
     return _lost(f"{name_of(log)} no longer has offset {position.offset}")
 
 
-def out_of_date(topics: Topics) -> BrokerError:
-    return BrokerError(f"{topics.state} is out of date; delete it, and it is built again")
+def out_of_date(topics: Topics, kind: type[BrokerError] = BrokerError) -> BrokerError:
+    return kind(f"{topics.state} is out of date; delete it, and it is built again")
 
 
 @contextmanager

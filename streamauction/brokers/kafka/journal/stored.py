@@ -29,7 +29,7 @@ _GAP_WORTH_A_SPAN = 64
 _RECORD_BYTES = 8192
 
 
-class Position(NamedTuple):
+class Location(NamedTuple):
     partition: int
     offset: int
 
@@ -46,7 +46,7 @@ class Blob(NamedTuple):
 class StoredRun(NamedTuple):
     """A sorted part of a campaign's index of bids."""
 
-    base: Position
+    base: Location
     """What its offsets count from."""
     blob: Blob
 
@@ -82,8 +82,8 @@ class Place(_StateRecord):
     runs: list[StoredRun] = []
     indexed_seq: int = 0
     """The runs hold the decisions up to this one."""
-    opening: Position | None = None
-    """Of the `opened` event, once a checkpoint has seen it."""
+    opening: Location | None = None
+    """Of the `opened` or `final terms` event, once a checkpoint has seen it."""
     spans: list[Span] = []
     """Once it is closed, the events that no checkpoint has seen lie in these."""
     closed: str | None = None

@@ -5,17 +5,20 @@ from collections.abc import Mapping, Sequence
 from contextlib import aclosing
 from typing import NamedTuple
 
-from streamauction.auction.events import Closed, Event, Opened
+import structlog
+
+from streamauction.auction.events import Closed, Event, StoredTerms
 from streamauction.auction.state import Snapshot
 from streamauction.brokers.interface import BrokerError
 from streamauction.brokers.kafka.client.cluster import Cluster
 from streamauction.brokers.kafka.client.records import Record
 from streamauction.brokers.kafka.client.writer import Draft, Writer
-from streamauction.brokers.kafka.indexes import IndexBuilder, Indexes
+from streamauction.brokers.kafka.journal.bid_index import IndexBuilder, Indexes, KnownBids
 from streamauction.brokers.kafka.journal.catalogue import Catalogue
 from streamauction.brokers.kafka.journal.checkpoints import DECISIONS_KEPT, Checkpoints
 from streamauction.brokers.kafka.journal.history import (
     RESTORE_HINT,
+    DamagedCheckpointError,
     check_whole,
     events_in_span,
     expired,
@@ -24,11 +27,12 @@ from streamauction.brokers.kafka.journal.history import (
     out_of_date,
 )
 from streamauction.brokers.kafka.journal.record_cache import RecordCache
-from streamauction.brokers.kafka.journal.stored import Position, pack_events
-from streamauction.brokers.kafka.known_bids import KnownBids
-from streamauction.brokers.kafka.ownership import Claim
+from streamauction.brokers.kafka.journal.stored import Location, pack_events
+from streamauction.brokers.kafka.ownership import Share
 from streamauction.journal.codec import decode_event, encode_event
 from streamauction.journal.store import Journal
+
+log = structlog.get_logger()
 
 
 class Packed(NamedTuple):
@@ -42,38 +46,39 @@ class TopicJournal:
     """After any failure it is ahead of what is durable, and must be dropped."""
 
     def __init__(
-        self, claim: Claim, cluster: Cluster, writer: Writer, catalogue: Catalogue
+        self, share: Share, cluster: Cluster, writer: Writer, catalogue: Catalogue
     ) -> None:
         self.end = 0
-        self.records = RecordCache(cluster, claim.topics)
+        self.records = RecordCache(cluster, share.topics)
         self._indexes = Indexes(catalogue, self.records)
         self.bids = KnownBids(self.records, self._indexes.of)
-        self.checkpoints = Checkpoints(claim, catalogue, self._indexes)
-        self._claim = claim
-        self._topics = claim.topics
+        self.checkpoints = Checkpoints(share, catalogue, self._indexes)
+        self._share = share
+        self._topics = share.topics
         self._cluster = cluster
         self._writer = writer
         self._catalogue = catalogue
 
     async def restore(self, copy: Journal) -> int:
         """Fills `copy` with what recovery needs. Returns how many bytes had to be read."""
-        places, partition = self._catalogue.places, self._claim.partition
-        log, starts = self._topics.journal_log(partition), self._catalogue.open_starts()
-        self.end = await self._cluster.end_of(log, committed=False)
+        places, partition = self._catalogue.places, self._share.partition
+        journal_log, starts = self._topics.journal_log(partition), self._catalogue.open_starts()
+        self.end = await self._cluster.end_of(journal_log, committed=False)
         oldest = min((places[name].start or 0 for name in starts), default=self.end)
-        if oldest < await self._cluster.start_of(log):
-            raise expired(self._topics, Position(partition, oldest))
+        if oldest < await self._cluster.start_of(journal_log):
+            raise expired(self._topics, Location(partition, oldest))
         if self._catalogue.tail > self.end:
             raise incomplete(self._topics, next(iter(starts or places)))
         builders = {}
         # In the journal's order, so that one fetch brings many.
         for name in sorted(starts, key=lambda name: (places[name].snapshot or (), name)):
-            builders[name] = await self._indexes.read_stored(places[name])
-            if blob := places[name].snapshot:
-                snapshot, *decisions = (await self.records.read(blob)).split(b"\n")
-                copy.keep_snapshots({name: snapshot})
-                self._merge(copy, decisions)
-        tail_bytes = await self._read_tail(copy, starts, builders)
+            try:
+                builders[name] = await self._read_checkpoint(copy, name)
+            except DamagedCheckpointError:
+                log.warning("a snapshot is damaged; starting from the events", campaign=name)
+                self._catalogue.note_stored(name, None, [], 0, None)
+                builders[name] = await self._read_checkpoint(copy, name)
+        tail_bytes = await self._read_tail(copy, self._catalogue.open_starts(), builders)
         for name, builder in builders.items():
             self._indexes.loaded[name] = builder.index
             self._resume(copy, name)
@@ -81,10 +86,10 @@ class TopicJournal:
         copy.commit()
         return self.records.fetched_bytes + tail_bytes
 
-    async def opening_of(self, campaign: str) -> Opened | None:
+    async def opening_of(self, campaign: str) -> StoredTerms | None:
         if position := (await self._indexes.of(campaign)).opening:
             for event in await self.records.events_at(position):
-                if isinstance(event, Opened):
+                if isinstance(event, StoredTerms):
                     return event
             raise out_of_date(self._topics)
         return None
@@ -93,7 +98,7 @@ class TopicJournal:
         packed = Packed([], defaultdict(list), {})
         for event in events:
             packed.events[event.campaign].append(event)
-        bytes_max = self._claim.limits.batch_bytes(self._topics.journal)
+        bytes_max = self._share.limits.batch_bytes(self._topics.journal)
         for campaign, own in packed.events.items():
             encoded = [*map(encode_event, own)]
             packed.places[campaign] = pack_events(campaign, encoded, packed.drafts, bytes_max)
@@ -102,7 +107,7 @@ class TopicJournal:
 
     async def note_written(self, packed: Packed, extent: range) -> None:
         """Before the commit, so that the refusal of a second decision can prevent it."""
-        partition = self._claim.partition
+        partition = self._share.partition
         self.end = extent.stop
         for campaign, events in packed.events.items():
             offsets = [extent.start + place for place in packed.places[campaign]]
@@ -111,7 +116,7 @@ class TopicJournal:
             self.checkpoints.note_latest(campaign, events)
             if self._catalogue.places[campaign].closed:
                 self._indexes.note_closed([campaign])
-        self.records.note_written(Position(partition, extent.start), packed.drafts)
+        self.records.note_written(Location(partition, extent.start), packed.drafts)
 
     async def finish(self, snapshots: Mapping[str, bytes | None] | None) -> None:
         """The last writes of a transaction: a checkpoint if there are snapshots, and the state."""
@@ -122,10 +127,19 @@ class TopicJournal:
         self._indexes.trim()
         self.bids.absent.clear()
 
+    async def _read_checkpoint(self, copy: Journal, campaign: str) -> IndexBuilder:
+        place = self._catalogue.places[campaign]
+        builder = await self._indexes.read_stored(place)
+        if place.snapshot:
+            snapshot, *decisions = (await self.records.read(place.snapshot)).split(b"\n")
+            copy.keep_snapshots({campaign: snapshot})
+            self._merge(copy, decisions)
+        return builder
+
     async def _read_tail(
         self, copy: Journal, starts: Mapping[str, int], builders: Mapping[str, IndexBuilder]
     ) -> int:
-        partition, read_bytes = self._claim.partition, 0
+        partition, read_bytes = self._share.partition, 0
 
         def is_live(campaign: str, record: Record) -> bool:
             nonlocal read_bytes
@@ -153,7 +167,7 @@ class TopicJournal:
             raise out_of_date(self._topics)
         if isinstance(origin, Snapshot):
             check_whole(copy, campaign, self._topics, origin.number)
-            self.bids.restore([*origin.bidding.held, *origin.bidding.awards])
+            self.bids.restore([*origin.live.held, *origin.live.awards])
             last_seq = origin.totals.last_seq
         self.bids.restore(events)
         latest = copy.latest_decisions(campaign, DECISIONS_KEPT)
@@ -163,7 +177,7 @@ class TopicJournal:
 
     def _restore_closed(self, copy: Journal) -> None:
         for campaign, place in self._catalogue.places.items():
-            if place.start is None and self._claim.owns(campaign):
+            if place.start is None and self._share.owns(campaign):
                 if not (place.closed and place.last):
                     raise BrokerError(
                         f"{self._topics.journal} lacks the close of {campaign!r}; {RESTORE_HINT}"
