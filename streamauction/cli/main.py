@@ -19,6 +19,7 @@ _JOBS = {
     "Run a programme": {
         "serve": ("serve", "Run the auctioneer."),
         "campaign": ("campaign", "Open, change, close or show campaigns."),
+        "gateway": ("gateway", "Let phones and backends take part over HTTP."),
     },
     "Pay people": {
         "payout": ("payout", "Write a payout run: what is owed and in no earlier run."),
