@@ -17,6 +17,7 @@ _JOBS = {
         "demo": ("demo", "Run broker, auctioneer, gateway and payer on a sample."),
     },
     "Run a programme": {
+        "forecast": ("forecast", "Show what a campaign would buy, and what people would earn."),
         "serve": ("serve", "Run the auctioneer."),
         "campaign": ("campaign", "Open, change, close or show campaigns."),
         "gateway": ("gateway", "Let phones and backends take part over HTTP."),
