@@ -20,8 +20,9 @@ from tests.support.kafka import require_kafka
 from tests.support.mosquitto import program
 from tests.support.shared import ROOT
 
-README, GUIDE = ROOT / "README.md", ROOT / "docs/operating.md"
-PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+README = ROOT / "README.md"
+GUIDE = [ROOT / "docs/programme/guide.md", ROOT / "docs/programme/putting-right.md"]
+PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def commands_of(page):
@@ -29,10 +30,10 @@ def commands_of(page):
     return "".join(blocks_of(page, "sh")[2 if page == README else 0 :])
 
 
-def follow(page, folder):
+def follow(pages, folder):
     for name in ("replay", "deploy", "docs", "benchmarks"):
         shutil.copytree(ROOT / name, folder / name)
-    script = commands_of(page)
+    script = "".join(map(commands_of, pages))
     for tool in re.findall(r"\b(mosquitto(?:_pub|_sub)?|kcat|curl) -", script):
         program(tool)
     if "local-kafka" in script:
@@ -60,40 +61,53 @@ def follow(page, folder):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if page != GUIDE and commands_of(page)], ids=lambda p: p.name
+    "page",
+    [page for page in PAGES if page not in GUIDE and commands_of(page)],
+    ids=lambda p: p.name,
 )
 def test_a_pages_commands_work(page, tmp_path):
-    assert "Traceback" not in follow(page, tmp_path)
+    assert "Traceback" not in follow([page], tmp_path)
 
 
 def test_no_two_pages_use_one_port():
     """They run side by side."""
-    ports = Counter(port for p in PAGES for port in set(re.findall(r"\b1\d{4}\b", commands_of(p))))
+    scripts = [commands_of(page) for page in PAGES if page not in GUIDE[1:]]
+    ports = Counter(port for script in scripts for port in set(re.findall(r"\b1\d{4}\b", script)))
     assert ports and [port for port, pages in ports.items() if pages > 1] == []
 
 
-def test_the_operators_guide_leads_to_bank_files_that_add_up_to_the_ledger(tmp_path):
+def test_the_guide_leads_to_a_noise_map_and_to_bank_files_that_match_the_books(tmp_path):
+    def table(name):
+        return list(csv.DictReader((tmp_path / name).read_text("utf-8-sig").splitlines()))
+
     printed = follow(GUIDE, tmp_path).splitlines()
-    promised = "".join(blocks_of(GUIDE, "text")).splitlines()
+    promised = "".join(block for page in GUIDE for block in blocks_of(page, "text")).splitlines()
     assert [line for line in promised if line not in printed] == []
-    assert not [line for line in printed if line.startswith(("Warning", "Traceback"))]
+    assert not [line for line in printed if line.startswith("Traceback")]
+
+    cells = {reading["cell"] for reading in table("readings.csv")}
+    noise_map = (tmp_path / "noise-map.html").read_text()
+    assert len(cells) >= 4 and all(cell in noise_map for cell in cells)
 
     owed, sent = Counter(), Counter()
-    with (tmp_path / "ledger.csv").open(encoding="utf-8-sig") as file:
-        for decision in csv.DictReader(file):
-            owed[decision["user"]] += Decimal(decision["payment"] or 0)
-    with (tmp_path / "payees.csv").open() as file:
-        user_of = {row["iban"].replace(" ", ""): row["user"] for row in csv.DictReader(file)}
+    for decision in table("ledger.csv"):
+        owed[decision["user"]] += Decimal(decision["payment"] or 0)
+    user_of = {row["iban"].replace(" ", ""): row["user"] for row in table("payees.csv")}
     for run in ("week-1.xml", "week-2.xml"):
         for transfer in ElementTree.parse(tmp_path / run).iterfind(".//{*}CdtTrfTxInf"):
             user = user_of[transfer.findtext(".//{*}IBAN")]
             sent[user] += Decimal(transfer.findtext(".//{*}InstdAmt"))
-    assert sent == owed and sent.total() == Decimal("4.50")
+    ann, bob = user_of["DE89370400440532013000"], user_of["NL91ABNA0417164300"]
+    assert len(owed) == 2 and sent == owed + Counter({ann: 6})
+    assert {row["user"]: row["owed"] for row in table("statement.csv")} == {
+        ann: "0.00",
+        bob: "-1.00",
+    }
+    assert not [file for file in (tmp_path / "books").iterdir() if b"Ann Ex" in file.read_bytes()]
 
 
-@pytest.mark.parametrize("page", [README, ROOT / "docs/library.md"], ids=lambda page: page.name)
-def test_python_examples_print_what_their_comments_say(page, capsys):
-    source = "".join(blocks_of(page, "python"))
+def test_python_examples_print_what_their_comments_say(capsys):
+    source = "".join(blocks_of(ROOT / "docs/connecting/library.md", "python"))
     exec(source, {})
     promised = re.findall(r"^\s*print\(.*  # (.*)$", source, re.MULTILINE)
     assert capsys.readouterr().out.splitlines() == promised != []

@@ -3,7 +3,7 @@
     python payer.py mqtt://127.0.0.1:1883 wallets.db
 
 A credit and the position after it are one transaction. So whenever this is killed and started
-again, nobody is paid twice and nobody is missed.
+again, nobody is paid twice and nobody is missed. As it keeps each id, it also outlasts a restore.
 """
 
 import asyncio
@@ -18,27 +18,31 @@ from streamauction.client import BrokerSettings, Payer
 TABLES = """
 PRAGMA journal_mode = WAL;
 CREATE TABLE IF NOT EXISTS credits (id TEXT PRIMARY KEY, user TEXT, amount TEXT, currency TEXT);
-CREATE TABLE IF NOT EXISTS positions (campaign TEXT PRIMARY KEY, seq INTEGER);
+CREATE TABLE IF NOT EXISTS positions (campaign TEXT PRIMARY KEY, seq INTEGER, id TEXT);
 """
 
 
-def settle(database: sqlite3.Connection, decision: Decision) -> None:
+def settle(database: sqlite3.Connection, decision: Decision) -> bool:
+    """Returns whether it is new."""
     with database:
         credit = (decision.id, decision.user, f"{decision.payment:f}", decision.currency)
-        database.execute("INSERT INTO credits VALUES (?, ?, ?, ?)", credit)
-        database.execute("REPLACE INTO positions VALUES (?, ?)", (decision.campaign, decision.seq))
+        added = database.execute("INSERT OR IGNORE INTO credits VALUES (?, ?, ?, ?)", credit)
+        position = (decision.campaign, decision.seq, decision.id)
+        database.execute("REPLACE INTO positions VALUES (?, ?, ?)", position)
+    return added.rowcount == 1
 
 
 async def main(url: str, file: str) -> None:
     database = sqlite3.connect(file)
     database.executescript(TABLES)
-    positions = dict(database.execute("SELECT campaign, seq FROM positions"))
+    rows = database.execute("SELECT * FROM positions")
+    positions = {campaign: (seq, last_id) for campaign, seq, last_id in rows}
     name, ca_file = os.getenv("STREAMAUCTION_USERNAME"), os.getenv("STREAMAUCTION_CA_FILE")
     broker = BrokerSettings(url, username=name, ca_file=Path(ca_file) if ca_file else None)
-    async with Payer(broker, name or "payer", after=positions) as payer:
+    async with Payer(broker, name or "payer", after=positions, by_id=True) as payer:
         async for decision in payer:
-            if decision.accepted:  # Reading a rejection again does no harm, so none is stored.
-                settle(database, decision)
+            # Reading a rejection again does no harm, so none is stored.
+            if decision.accepted and settle(database, decision):
                 print(f"paid {decision.user!r} {decision.payment} {decision.currency}", flush=True)
 
 
