@@ -7,11 +7,12 @@ from pathlib import Path
 import click
 from click.core import ParameterSource
 
+from streamauction.backups.copying import back_up, stores_in
 from streamauction.cli.books import kafka_option, open_journal
 from streamauction.cli.connection import Connect, connection_options, data_option
 from streamauction.cli.terminal import say, warn
+from streamauction.gateway.store import GATEWAY_FILE
 from streamauction.journal.schema import FILE_NAME
-from streamauction.paying.backups import GATEWAY_FILE, back_up, stores_in
 
 
 def backup_options(command: Callable[..., None]) -> Callable[..., None]:

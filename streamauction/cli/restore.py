@@ -27,9 +27,9 @@ def command(
     First stop the auctioneer, the gateway and `forward`. On Kafka, also delete the topics
     `journal` and `state`.
     """
+    from streamauction.backups.restoring import Restore
     from streamauction.brokers.registry import broker_for
     from streamauction.monitoring.logs import configure_logs
-    from streamauction.paying.restoring import Restore
 
     configure_logs("error")
     kafka = connect(url) if url and broker_for(connect(url)).keeps_decisions else None

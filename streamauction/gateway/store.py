@@ -14,12 +14,12 @@ import structlog
 
 from streamauction.backoff import Backoff
 from streamauction.errors import RefusedError
-from streamauction.paying.database import StoreFormat
+from streamauction.stores import StoreFormat
 
 Result = TypeVar("Result")
 Database = sqlite3.Connection
 
-FILE_NAME = "gateway.sqlite"
+GATEWAY_FILE = "gateway.sqlite"
 GATEWAY_STORE = StoreFormat(
     command="gateway",
     mark=b"SAgw",
@@ -103,7 +103,7 @@ def opened(data: Path, create: bool = False) -> AbstractContextManager[Database]
     """For a command, whether or not a gateway is serving."""
     if create:
         data.mkdir(parents=True, exist_ok=True)
-    return GATEWAY_STORE.sharing(data / FILE_NAME, create)
+    return GATEWAY_STORE.sharing(data / GATEWAY_FILE, create)
 
 
 @contextmanager
@@ -154,7 +154,7 @@ class Store:
     def serving(cls, data: Path) -> Iterator["Store"]:
         data.mkdir(parents=True, exist_ok=True)
         with (
-            GATEWAY_STORE.writing(data / FILE_NAME) as writer,
+            GATEWAY_STORE.writing(data / GATEWAY_FILE) as writer,
             opened(data) as reader,
             ThreadPoolExecutor(1) as syncing,
         ):

@@ -63,7 +63,7 @@ def test_inviting_again_updates_accounts_and_keeps_the_earlier_invitations(offic
     assert office.invite("id,name", "7,Zoë Müller", out="none.json") == []
     assert office.accounts() == [("Zoë Müller", GERMAN), ("Bob", FRENCH), ("Cy", "")]
     assert (office.folder / "invited.json").stat().st_mode & 0o077 == 0
-    assert first[0]["token"].encode() not in (office.data / store.FILE_NAME).read_bytes()
+    assert first[0]["token"].encode() not in (office.data / store.GATEWAY_FILE).read_bytes()
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from uuid import UUID
 
 from streamauction.errors import StreamAuctionError
-from streamauction.paying.database import StoreFormat
+from streamauction.stores import StoreFormat
 
 PAYOUT_STORE = StoreFormat(
     command="payout",

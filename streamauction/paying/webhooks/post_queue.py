@@ -5,7 +5,7 @@ import time
 from typing import NamedTuple
 
 from streamauction.messages.replies import Decision
-from streamauction.paying.database import StoreFormat
+from streamauction.stores import StoreFormat
 
 FORWARD_STORE = StoreFormat(
     command="forward",

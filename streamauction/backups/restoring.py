@@ -28,20 +28,21 @@ from streamauction.auction.events import (
     TasksChanged,
     Voided,
 )
+from streamauction.backups import copying
 from streamauction.brokers.registry import broker_for
 from streamauction.brokers.settings import BrokerSettings
 from streamauction.concurrency import run
 from streamauction.errors import StreamAuctionError
+from streamauction.gateway.store import GATEWAY_FILE
 from streamauction.journal.lock import sole_writer
 from streamauction.journal.schema import FILE_NAME, JournalError, put_in_place
 from streamauction.journal.store import Journal
 from streamauction.messages.moments import format_ms, from_ms
 from streamauction.messages.replies import Decision
-from streamauction.paying import backups
-from streamauction.paying.database import locked
 from streamauction.paying.payout.debts import take_in_forgotten
 from streamauction.paying.payout.runs import PAYOUT_STORE, CurrencySums, now_ms
 from streamauction.paying.webhooks.post_queue import FORWARD_STORE, PostQueue
+from streamauction.stores import locked
 
 _LOCK_WAIT_S = 2.0
 _FORGOTTEN_BY_A_STORE = {
@@ -88,7 +89,7 @@ class Restore(ExitStack):
         if not self._kafka:
             self.enter_context(sole_writer(self._data))
         self._drafts = self._hidden_folder(None if self._kafka else self._data)
-        backups.copy_journal(self._backup, self._drafts, self._warn)
+        copying.copy_journal(self._backup, self._drafts, self._warn)
         self._stores = list(map(self._looked_at, self._places_of(stores)))
         lasts = filter(None, map(self._backup.last_event, self._backup.campaigns()))
         self._backup_ms = max((event.time_ms for event in lasts), default=0)
@@ -125,12 +126,10 @@ class Restore(ExitStack):
             self._replace(self._data / FILE_NAME, self._drafts / FILE_NAME)
 
     def _places_of(self, stores: Sequence[Path]) -> Iterable[Path]:
-        places = backups.stores_by_name(stores)
-        for saved in backups.stores_in(self._folder):
+        places = copying.stores_by_name(stores)
+        for saved in copying.stores_in(self._folder):
             beside = self._data / saved.name
-            if saved.name not in places and not (
-                beside.exists() or saved.name == backups.GATEWAY_FILE
-            ):
+            if saved.name not in places and not (beside.exists() or saved.name == GATEWAY_FILE):
                 raise StreamAuctionError(
                     f"the backup has the store {saved.name}. Say with --store where it lives, "
                     "even if it is lost"
@@ -143,9 +142,9 @@ class Restore(ExitStack):
         trial = self._hidden_folder(path.parent) / path.name
         with locked(path, "`payout`, `forward` or `gateway`", _LOCK_WAIT_S):
             try:
-                backups.copy_store(path, trial)
-                return _Store(path, backups.mark_of(trial) or b"", None)
-            except backups.DamageError as damage:
+                copying.copy_store(path, trial)
+                return _Store(path, copying.mark_of(trial) or b"", None)
+            except copying.DamageError as damage:
                 if not (saved := self._folder / path.name).exists():
                     raise StreamAuctionError(
                         f"{damage}, and the backup has none of that name"
@@ -154,8 +153,8 @@ class Restore(ExitStack):
                     self._warn(str(damage))
             finally:
                 trial.unlink(missing_ok=True)
-        backups.copy_store(saved, trial)
-        return _Store(path, backups.mark_of(trial) or b"", trial)
+        copying.copy_store(saved, trial)
+        return _Store(path, copying.mark_of(trial) or b"", trial)
 
     async def _read_topic(self, kafka: BrokerSettings) -> None:
         from streamauction.brokers.kafka.journal.restoring import check_vacant

@@ -8,13 +8,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from streamauction.errors import StreamAuctionError
+from streamauction.gateway.store import GATEWAY_FILE
 from streamauction.journal.schema import DATABASE_ERRORS, FILE_NAME, put_in_place
 from streamauction.journal.store import Journal
 from streamauction.paying.payout.run_files import check_contents
 from streamauction.paying.payout.runs import PAYOUT_STORE
 from streamauction.paying.webhooks.post_queue import FORWARD_STORE
 
-GATEWAY_FILE = "gateway.sqlite"
 _MARK = slice(68, 72)
 _OURS, _JOURNALS_MARK = b"SA", b"SAuc"
 _BUSY_WAIT_S = 60.0
