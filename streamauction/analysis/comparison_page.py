@@ -17,11 +17,11 @@ from streamauction.analysis.play import Outcome
 from streamauction.analysis.trace import Offer, Trace
 from streamauction.files.pages import PAGE_END, html_table, page_start
 from streamauction.mechanisms.registry import MECHANISMS
+from streamauction.messages.durations import HOUR_MS
 
 _POINTS_MAX = 600
 _WIDE_IN = (5.6, 4.0)
 _SQUARE_IN = (3.0, 2.9)
-_HOUR_MS = 3_600_000
 
 _STYLE = """\
 .plots { display: grid; gap: 1rem;
@@ -115,7 +115,7 @@ def _clock(trace: Trace) -> tuple[str, Callable[[int, Offer], float]]:
     """Hours where every arrival has a time. One that has none stands at 0 ms."""
     first_ms = trace.offers[0].time_ms
     if 0 < first_ms < trace.offers[-1].time_ms:
-        return "Hours since the first arrival", lambda _, at: (at.time_ms - first_ms) / _HOUR_MS
+        return "Hours since the first arrival", lambda _, at: (at.time_ms - first_ms) / HOUR_MS
     return "Arrivals", lambda place, _: place + 1
 
 

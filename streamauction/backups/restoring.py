@@ -37,10 +37,10 @@ from streamauction.gateway.store import GATEWAY_FILE
 from streamauction.journal.lock import sole_writer
 from streamauction.journal.schema import FILE_NAME, JournalError, put_in_place
 from streamauction.journal.store import Journal
-from streamauction.messages.moments import format_ms, from_ms
+from streamauction.messages.moments import format_ms, from_ms, now_ms
 from streamauction.messages.replies import Decision
 from streamauction.paying.payout.debts import take_in_forgotten
-from streamauction.paying.payout.runs import PAYOUT_STORE, CurrencySums, now_ms
+from streamauction.paying.payout.runs import PAYOUT_STORE, CurrencySums
 from streamauction.paying.webhooks.post_queue import FORWARD_STORE, PostQueue
 from streamauction.stores import locked
 

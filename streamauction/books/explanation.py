@@ -53,11 +53,15 @@ def bids_of(journal: Journal, campaign: str, user: str) -> dict[str | None, list
     for event in journal.events_of_user(campaign, user):
         bids[event.bid.offer].append(event)
     if not bids:
-        raise StreamAuctionError(
-            f"{shown_name(user)} has made no bid in {shown_name(campaign)}. "
-            "One that was answered with an error is not kept"
-        )
+        raise no_bid_by(user, campaign)
     return dict(bids)
+
+
+def no_bid_by(user: str, campaign: str) -> StreamAuctionError:
+    return StreamAuctionError(
+        f"{shown_name(user)} has made no bid in {shown_name(campaign)}. "
+        "One that was answered with an error is not kept."
+    )
 
 
 def in_brief(life: Life, decimals: int) -> Facts:

@@ -40,8 +40,8 @@ _is_a_fragile_number = re.compile(r"0\d+|\d{16,}|\d+(\.\d*)?[eE][+-]?\d+").fullm
 
 def decision_columns(journal: Journal, campaigns: Sequence[str]) -> tuple[str, ...]:
     """Only a campaign with offers or awards brings the columns for them."""
-    outlines = (opening_of(journal, campaign).settings for campaign in campaigns)
-    has_more = any(settings.users_return or settings.deliver_within_ms for settings in outlines)
+    terms = (opening_of(journal, campaign).settings for campaign in campaigns)
+    has_more = any(settings.users_return or settings.deliver_within_ms for settings in terms)
     return (*DECISION_COLUMNS, "offer", "awarded", "lapsed") if has_more else DECISION_COLUMNS
 
 

@@ -22,6 +22,7 @@ from streamauction.files.documents import parse_json, read_document
 from streamauction.messages.campaign import Amendment, Campaign, Limits
 from streamauction.messages.cautions import cautions_about, cautions_about_zeros, gains_of_edition_2
 from streamauction.messages.limits import CONTROL_BYTES_MAX
+from streamauction.messages.moments import now_ms
 from streamauction.messages.money import format_minor, to_minor
 from streamauction.messages.parsing import validate
 from streamauction.printable import shown_name
@@ -54,12 +55,11 @@ def open_campaign(
     doubts: list[str] = []
     given = {key: v for key, v in overrides.items() if v is not None}
     terms = read_campaign(file, given, doubts.append)
-    now_ms = time.time_ns() // 10**6
-    cautions = doubts + cautions_about(terms, now_ms)
+    cautions = doubts + cautions_about(terms, now_ms())
     cautions += gains_of_edition_2(terms) if dry_run else []
     warn(*cautions)
     if dry_run:
-        _show_outlook(terms, now_ms, cautions, control.as_json)
+        _show_outlook(terms, cautions, control.as_json)
     else:
         confirm("Open it with the area as it was read?", yes or not doubts)
         control.show(control.status("open", terms=terms))
@@ -137,10 +137,10 @@ def list_campaigns(control: Control) -> None:
     echo_table(rows, 3)
 
 
-def _show_outlook(terms: Campaign, now_ms: int, cautions: list[str], as_json: bool) -> None:
+def _show_outlook(terms: Campaign, cautions: list[str], as_json: bool) -> None:
     from streamauction.books.outlook import outlook_of
 
-    facts = outlook_of(terms, now_ms)
+    facts = outlook_of(terms, now_ms())
     if as_json:
         echo_json(to_json(facts | {"warnings": cautions}))
         return
@@ -166,12 +166,11 @@ def apply(file: Path, dry_run: bool, yes: bool, control: Control) -> None:
     doubts: list[str] = []
     wanted = read_campaign(file, warn=doubts.append)
     status, present = control.terms(wanted.campaign)
-    now_ms = time.time_ns() // 10**6
-    changes = amendment_between(present, wanted, now_ms)
+    changes = amendment_between(present, wanted, now_ms())
     if changes.given() and status.phase in (Phase.DELIVERING, Phase.CLOSED):
         raise click.ClickException("the campaign has closed, so nothing can be changed")
     plan = _plan_of(present, changes)
-    cautions = doubts + _cautions_about_change(present, wanted, now_ms)
+    cautions = doubts + _cautions_about_change(present, wanted)
     if not control.as_json:
         _show_plan(plan, present, wanted)
     warn(*cautions)
@@ -234,10 +233,10 @@ def _show_plan(plan: dict[str, Any], present: Campaign, wanted: Campaign) -> Non
         echo_table(rows, 2)
 
 
-def _cautions_about_change(present: Campaign, wanted: Campaign, now_ms: int) -> list[str]:
+def _cautions_about_change(present: Campaign, wanted: Campaign) -> list[str]:
     """The file may never have had what `amend`, or a flag of `open`, has set."""
-    known = cautions_about(present, now_ms)
-    cautions = [caution for caution in cautions_about(wanted, now_ms) if caution not in known]
+    known = cautions_about(present, now_ms())
+    cautions = [caution for caution in cautions_about(wanted, now_ms()) if caution not in known]
     before, after = (_safeguards(terms) for terms in (present, wanted))
     cautions += [
         f"{name} is not in the file, so it is removed." for name in before if name not in after

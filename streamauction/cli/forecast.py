@@ -2,7 +2,6 @@
 
 import shutil
 import sys
-import time
 from decimal import Decimal
 from itertools import count
 from pathlib import Path
@@ -17,6 +16,7 @@ from streamauction.cli.import_tracks import hints_of, read_tracks, track_options
 from streamauction.cli.output import echo_table, guard_output, output_file
 from streamauction.cli.progress import Progress
 from streamauction.errors import StreamAuctionError
+from streamauction.messages.moments import now_ms
 from streamauction.printable import printable
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ def command(
     with TemporaryDirectory() as folder:
         paths = [_read_twice(path, Path(folder)) for path in trips]
         journeys = _journeys(paths, campaign, settings, [out] if out else [], **reading)
-    schedule = schedule_of(journeys, settings, days, time.time_ns() // 10**6)
+    schedule = schedule_of(journeys, settings, days, now_ms())
     with Progress() as progress:
         done, total = count(), len(ASK_LEVELS) * len(schedule.trips)
         forecast = forecast_of(

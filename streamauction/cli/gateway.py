@@ -13,7 +13,7 @@ from pydantic_core import to_json
 from streamauction.cli.connection import Connect, broker_option, connection_options
 from streamauction.cli.options import tiles_credit_option, tiles_option
 from streamauction.cli.output import echo_table, guard_output, output_file
-from streamauction.cli.terminal import confirm, echo_json, warn, yes_option
+from streamauction.cli.terminal import confirm, echo_json, say, warn, yes_option
 from streamauction.gateway import people, riding
 from streamauction.gateway.store import Database, fact, opened, set_fact, transaction
 from streamauction.messages.durations import duration_ms, read_duration
@@ -300,7 +300,7 @@ def show(user: str, data: Path) -> None:
 
     with _about(user, data) as (db, found):
         who = f"{found.user} ({found.name or 'erased'})"
-        click.echo(printable(f"{who} asks {found.ask:f}, and has earned {_earned(db, found)}."))
+        say(f"{who} asks {found.ask:f}, and has earned {_earned(db, found)}.")
         if views := history_of(db, found.id):
             rows = [(f"{t.time:%F %T}", t.campaign, t.offer or "-", t.fate) for t in views]
             click.echo()
@@ -344,7 +344,7 @@ def revoke_person(user: str, data: Path) -> None:
     """End a person's token. What they have earned stays owed."""
     with _about(user, data) as (db, found):
         people.revoke(db, found)
-    click.echo(printable(f"The token of {found.user} has ended."))
+    say(f"The token of {found.user} has ended.")
 
 
 @person.command()
@@ -381,4 +381,4 @@ def erase(user: str, yes: bool, data: Path) -> None:
         )
         confirm("Erase this person?", yes)
         people.erase(db, found)
-    click.echo(printable(f"Erased {found.user}. If `payout` has paid them, run `payee erase` too."))
+    say(f"Erased {found.user}. If `payout` has paid them, run `payee erase` too.")

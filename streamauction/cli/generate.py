@@ -16,7 +16,7 @@ from streamauction.cli.market_options import (
 from streamauction.cli.options import warn_if_untruthful
 from streamauction.cli.output import guard_output
 from streamauction.cli.progress import Progress
-from streamauction.printable import printable
+from streamauction.cli.terminal import say
 
 if TYPE_CHECKING:
     from streamauction.messages.arrival import Arrival, Delivery
@@ -93,5 +93,5 @@ def _write(
     with Progress() as progress:
         shown = progress.counting(lines, "lines", None if campaign.deliver_within else count)
         write_market(out, campaign, (line.encode() for line in shown))
-    click.echo(printable(f"Wrote {count:,} arrivals and {len(campaign.tasks):,} tasks to {out}."))
+    say(f"Wrote {count:,} arrivals and {len(campaign.tasks):,} tasks to {out}.")
     warn_if_untruthful(campaign.mechanism)

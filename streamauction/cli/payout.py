@@ -22,6 +22,7 @@ from streamauction.cli.progress import Progress
 from streamauction.cli.terminal import json_output, say, warn
 from streamauction.errors import StreamAuctionError
 from streamauction.journal.store import Journal
+from streamauction.messages.durations import DAY_MS
 from streamauction.messages.moments import FIRST_MS, LAST_MS, format_ms, from_ms, to_ms
 from streamauction.messages.money import currency_decimals
 from streamauction.paying.payout.accounts import (
@@ -56,7 +57,6 @@ from streamauction.printable import printable
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 _FORMATS = ("json", "csv", "xml")
-_DAY_MS = 86_400_000
 # What follows the 1 in 1e3, 1 000 or 1 euro is no currency.
 _money = re.compile(
     r"([0-9]{1,15}(?:\.[0-9]{1,9})?)(?:(?![eE]?[0-9]| +[a-z]{4}) *(?![0-9]+$)([A-Za-z0-9]{2,12}))?"
@@ -79,7 +79,7 @@ def read_moment(to_its_end: bool, _ctx: object, _option: object, text: str | Non
         raise click.BadParameter(
             "give a day such as 2027-03-31, or a time such as 2027-03-31T18:00+02:00"
         ) from None
-    return time_ms + (_DAY_MS - 1) * (to_its_end and len(text.strip()) <= len("2027-03-31"))
+    return time_ms + (DAY_MS - 1) * (to_its_end and len(text.strip()) <= len("2027-03-31"))
 
 
 until_option = click.option(

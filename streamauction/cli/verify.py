@@ -8,8 +8,8 @@ import click
 
 from streamauction.cli.books import kafka_option, open_journal
 from streamauction.cli.connection import Connect, connection_options, data_option
-from streamauction.cli.terminal import warn
-from streamauction.printable import printable, shown_name
+from streamauction.cli.terminal import say, warn
+from streamauction.printable import shown_name
 
 if TYPE_CHECKING:
     from streamauction.journal.store import Journal
@@ -52,7 +52,7 @@ def _report(campaign: str | None, journal: "Journal", differences: dict[str, str
             status = verify(journal, name)
         except DiscrepancyError as discrepancy:
             failures += 1
-            click.echo(printable(f"{shown_name(name)}: FAILED: {discrepancy}"))
+            say(f"{shown_name(name)}: FAILED: {discrepancy}")
             continue
         owed = f"{status.spend:f} {status.currency} owed"
         if status.budget is not None and status.spend + (status.reserved or 0) > status.budget:
@@ -61,8 +61,6 @@ def _report(campaign: str | None, journal: "Journal", differences: dict[str, str
             owed += f", within the budget of {status.budget:f}"
         if status.deliver_within:
             owed += f"; {status.reserved:f} reserved, {status.lapsed:f} lapsed"
-        click.echo(
-            printable(f"{shown_name(name)}: all {status.last_seq:,} decisions confirmed; {owed}")
-        )
+        say(f"{shown_name(name)}: all {status.last_seq:,} decisions confirmed; {owed}")
     if failures:
         raise click.ClickException(f"{failures} of {len(campaigns)} campaigns failed")

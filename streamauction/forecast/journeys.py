@@ -12,10 +12,12 @@ import h3
 from streamauction.auction.market import task_names_of
 from streamauction.errors import RefusedError, StreamAuctionError
 from streamauction.files.source import OtherKindError, name_of, peek, read_chunks
+from streamauction.gateway.checks import SPEED_SPAN_MS
 from streamauction.gateway.riding import Visit, visits_of
 from streamauction.messages.arrival import Arrival, Delivery
 from streamauction.messages.campaign import Campaign
 from streamauction.messages.control import Step
+from streamauction.messages.durations import HOUR_MS
 from streamauction.messages.limits import ARRIVAL_TASKS_MAX
 from streamauction.messages.moments import to_optional_ms
 from streamauction.messages.money import from_minor
@@ -27,13 +29,10 @@ from streamauction.tracks.reading import Route
 from streamauction.tracks.report import counted
 from streamauction.tracks.track import Fix
 
-_HOUR_MS = 3_600_000
 _LINES_TRIED = 20
 _MADE_UP_KM_H = 15
 _MADE_UP_MS_A_TASK = 60_000
 _READING_EVERY_MS = 1000
-# Over less time than this, a receiver's error looks like speed.
-_SPEED_SPAN_MS = 30_000
 
 
 @dataclass(frozen=True)
@@ -222,7 +221,7 @@ def _legs(route: Route) -> Iterator[tuple[Fix, Fix]]:
             if origin_ms is not None and origin_ms != end_ms and fix.time_ms is not None:
                 time_ms = max(time_ms, fix.time_ms - origin_ms)
             elif timed:
-                time_ms += round(_HOUR_MS * distance_km(timed[-1].place, fix.place) / _MADE_UP_KM_H)
+                time_ms += round(HOUR_MS * distance_km(timed[-1].place, fix.place) / _MADE_UP_KM_H)
             timed.append(fix._replace(time_ms=time_ms))
         yield from pairwise(timed) if len(timed) > 1 else [(timed[0], timed[0])]
 
@@ -231,10 +230,10 @@ def _slower_than(legs: list[tuple[Fix, Fix]], top_km_h: float) -> Iterator[tuple
     earlier = 0
     for number, (_, end) in enumerate(legs):
         end_ms = end.time_ms or 0
-        while earlier < number and end_ms - (legs[earlier][1].time_ms or 0) >= _SPEED_SPAN_MS:
+        while earlier < number and end_ms - (legs[earlier][1].time_ms or 0) >= SPEED_SPAN_MS:
             earlier += 1
         start = legs[earlier][0]
-        hours = max(_SPEED_SPAN_MS, end_ms - (start.time_ms or 0)) / _HOUR_MS
+        hours = max(SPEED_SPAN_MS, end_ms - (start.time_ms or 0)) / HOUR_MS
         if distance_km(start.place, end.place) <= top_km_h * hours:
             yield legs[number]
 

@@ -24,8 +24,9 @@ from streamauction.gateway.campaigns import (
     stored_campaigns,
 )
 from streamauction.gateway.people import own_name_of
-from streamauction.gateway.store import Store, UnavailableError, now_ms
+from streamauction.gateway.store import Store, UnavailableError
 from streamauction.messages.arrival import Quote
+from streamauction.messages.moments import now_ms
 from streamauction.messages.replies import Price
 
 Answer = TypeVar("Answer")

@@ -14,6 +14,7 @@ from operator import attrgetter
 from struct import Struct
 from typing import NamedTuple
 
+from streamauction.messages.durations import HOUR_MS
 from streamauction.places.sphere import distance_km
 
 CONTEXT = 40
@@ -22,7 +23,7 @@ CONTEXT = 40
 _CLOCK_SKEW_MS = 120_000
 _ACCURACY_MAX_M = 150
 # From one fix to the next, the noise of GPS alone makes one honest trip in eight look too fast.
-_SPEED_SPAN_MS = 30_000
+SPEED_SPAN_MS = 30_000
 _STUCK_AFTER = 20
 _COARSE_AFTER = 5
 _FINGERPRINT_READINGS = 6
@@ -154,7 +155,7 @@ def _refuse_jumps(
     """
 
     def out_of_reach(one: Reading, other: Reading) -> bool:
-        hours = max(abs(one.time_ms - other.time_ms), _SPEED_SPAN_MS) / 3_600_000
+        hours = max(abs(one.time_ms - other.time_ms), SPEED_SPAN_MS) / HOUR_MS
         return distance_km((one.lon, one.lat), (other.lon, other.lat)) > top_kmh * hours
 
     ahead = deque(r for r in trail if r.time_ms not in new_times and verdicts[r.time_ms] is None)
@@ -163,7 +164,7 @@ def _refuse_jumps(
         time_ms = reading.time_ms
         if time_ms in new_times and verdicts[time_ms] is None:
             while trail[behind].time_ms < time_ms and (
-                trail[behind + 1].time_ms <= time_ms - _SPEED_SPAN_MS
+                trail[behind + 1].time_ms <= time_ms - SPEED_SPAN_MS
             ):
                 behind += 1
             while ahead and ahead[0].time_ms < time_ms:

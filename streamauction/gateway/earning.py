@@ -27,11 +27,11 @@ from streamauction.gateway.auctioneer import AuctioneerLink
 from streamauction.gateway.campaigns import KnownCampaign
 from streamauction.gateway.people import Person, earnings_of, person_numbered
 from streamauction.gateway.rates import Limiter
-from streamauction.gateway.store import Database, Store, UnavailableError, fact, now_ms
+from streamauction.gateway.store import Database, Store, UnavailableError, fact
 from streamauction.gateway.trips import Trip
 from streamauction.messages.arrival import Arrival, Delivery
 from streamauction.messages.durations import duration_ms
-from streamauction.messages.moments import from_ms, to_ms
+from streamauction.messages.moments import from_ms, now_ms, to_ms
 from streamauction.messages.replies import Award, Decision, Price
 
 _Rider = tuple[KnownCampaign, int]

@@ -22,7 +22,8 @@ from streamauction.files.sheet import Row, Sheet, decoded_text, has_no_value, is
 from streamauction.files.source import FileError, quoted, read_chunks
 from streamauction.files.table import Table, find_table
 from streamauction.gateway import people
-from streamauction.gateway.store import Database, fact, now_ms, set_fact
+from streamauction.gateway.store import Database, fact, set_fact
+from streamauction.messages.moments import now_ms
 from streamauction.paying.payout.accounts import (
     Address,
     UnpayableError,

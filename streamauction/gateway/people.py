@@ -9,12 +9,12 @@ from hashlib import sha256
 from typing import Any, NamedTuple
 
 from streamauction.errors import RefusedError, StreamAuctionError
-from streamauction.gateway.store import Database, fact, now_ms, set_fact, transaction
-from streamauction.messages.moments import format_ms
+from streamauction.gateway.store import Database, fact, set_fact, transaction
+from streamauction.messages.durations import HOUR_MS
+from streamauction.messages.moments import format_ms, now_ms
 from streamauction.printable import shown_name
 
 TOKEN_PATTERN = "sa[0-9a-f]{40}"
-_HOUR_MS = 3_600_000
 _LOG_WAIT_S = 30
 
 
@@ -242,7 +242,7 @@ def erase(db: Database, person: Person) -> None:
         db.execute(
             "UPDATE bought SET trip = NULL, lat = NULL, lon = NULL, accuracy = NULL, "
             "time_ms = time_ms / ?1 * ?1 WHERE trip IN (SELECT id FROM trips WHERE person = ?2)",
-            (_HOUR_MS, person.id),
+            (HOUR_MS, person.id),
         )
         for table in ("readings", "trips", "notices"):
             db.execute(f"DELETE FROM {table} WHERE person = ?", number)

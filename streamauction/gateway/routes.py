@@ -24,10 +24,10 @@ from streamauction.gateway.checks import Reading
 from streamauction.gateway.earning import Earning
 from streamauction.gateway.people import Caller, Key, Person
 from streamauction.gateway.rates import Limiter, Rate, TooManyError
-from streamauction.gateway.store import Database, Store, now_ms
+from streamauction.gateway.store import Database, Store
 from streamauction.messages.arrival import Delivery, Quote
 from streamauction.messages.limits import MESSAGE_BYTES_MAX
-from streamauction.messages.moments import to_ms
+from streamauction.messages.moments import now_ms, to_ms
 from streamauction.messages.names import NAME_RULE, UNREADABLE
 from streamauction.messages.parsing import parse
 from streamauction.messages.replies import Award, Decision, Price, Receipt

@@ -14,6 +14,7 @@ import structlog
 
 from streamauction.backoff import Backoff
 from streamauction.errors import RefusedError
+from streamauction.messages.moments import now_ms
 from streamauction.stores import StoreFormat
 
 Result = TypeVar("Result")
@@ -93,10 +94,6 @@ _GROUP_S = 0.02
 _LOCK_WAIT_S = 20.0
 
 log = structlog.get_logger()
-
-
-def now_ms() -> int:
-    return time.time_ns() // 1_000_000
 
 
 def opened(data: Path, create: bool = False) -> AbstractContextManager[Database]:

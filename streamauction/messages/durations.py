@@ -7,8 +7,9 @@ from typing import Annotated
 
 from pydantic import PlainSerializer, PlainValidator, WithJsonSchema
 
-DAY_MS = 86_400_000
-_UNITS_MS = {"w": 7 * DAY_MS, "d": DAY_MS, "h": 3_600_000, "m": 60_000, "s": 1000}
+HOUR_MS = 3_600_000
+DAY_MS = 24 * HOUR_MS
+_UNITS_MS = {"w": 7 * DAY_MS, "d": DAY_MS, "h": HOUR_MS, "m": 60_000, "s": 1000}
 _LONGEST_DAYS = 3650
 _MILLISECOND = timedelta(milliseconds=1)
 

@@ -1,11 +1,17 @@
 """Times are ISO 8601 on the wire and whole milliseconds since 1970 inside."""
 
+import time
 from datetime import UTC, datetime, timedelta
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 FIRST_MS = (datetime.min.replace(tzinfo=UTC) - _EPOCH) // _MILLISECOND
 LAST_MS = (datetime.max.replace(tzinfo=UTC) - _EPOCH) // _MILLISECOND
+
+
+def now_ms() -> int:
+    """By the system's clock. The auctioneer has a clock of its own, which doubts this one."""
+    return time.time_ns() // 1_000_000
 
 
 def to_ms(moment: datetime) -> int:

@@ -33,6 +33,7 @@ from streamauction.auction.settings import CampaignSettings
 from streamauction.auction.state import CampaignState
 from streamauction.brokers.interface import Batch, Shard
 from streamauction.mechanisms.registry import MECHANISMS
+from streamauction.messages.durations import HOUR_MS
 from streamauction.messages.moments import format_ms
 from streamauction.messages.replies import ErrorReply
 from streamauction.monitoring.page_views import PageView, PageViews, budget_gone
@@ -44,7 +45,7 @@ _CLOSED_SHOWN = 100
 CAMPAIGNS_FOLLOWED = 200
 _AHEAD_MAX_MS = 300_000
 """A campaign whose time is further ahead of the clock has met a wrong one."""
-_RECENT_MS = 3_600_000
+_RECENT_MS = HOUR_MS
 _NOT_THE_GATEWAYS_FAULT = ("busy", "paused", "not_open")
 _AHEAD = (
     "the journal is far ahead of the clock, so nothing lapses, refills or is renewed; put the "

@@ -9,6 +9,7 @@ from math import ceil
 from streamauction.errors import StreamAuctionError
 from streamauction.messages.arrival import Arrival, Delivery
 from streamauction.messages.campaign import Campaign
+from streamauction.messages.durations import HOUR_MS
 from streamauction.messages.moments import from_ms, to_ms
 from streamauction.messages.money import format_minor
 from streamauction.replay.city_map import CELL_STEP_KM
@@ -16,7 +17,6 @@ from streamauction.replay.generate import DECIMALS, draw_city, draw_routes
 from streamauction.replay.trips import ChosenTerms, Trip, synthetic_cost
 
 _FIRST_MONDAY = datetime(2027, 1, 4, tzinfo=UTC)
-_HOUR_MS = 3_600_000
 _DAYS_MAX = 3650
 _SPEED_KM_H = 18
 # How busy each hour is, from midnight on.
@@ -54,7 +54,7 @@ def city_days(
         raise StreamAuctionError("no trip can fail to deliver without --deliver-within")
     city_map, values, draw = draw_city(seed, cells, cost_per_km)
     start_ms = to_ms(start)
-    hours = (from_ms(start_ms + hour * _HOUR_MS) for hour in range(24 * days))
+    hours = (from_ms(start_ms + hour * HOUR_MS) for hour in range(24 * days))
     busy = [(_WEEKDAY if hour.weekday() < 5 else _WEEKEND)[hour.hour] for hour in hours]
     before = [0, *accumulate(busy)]
 
@@ -86,7 +86,7 @@ def city_days(
             )
 
     description = f"Synthetic tasks, values and bids: {days} days of the city, seed {seed}."
-    end_ms = start_ms + 24 * days * _HOUR_MS
+    end_ms = start_ms + 24 * days * HOUR_MS
     lines = terms.trace(trips())
     return terms.campaign(values, description, arrivals, end_ms), (
         (Delivery if "type" in line else Arrival).model_validate(line) for line in lines

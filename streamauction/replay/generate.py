@@ -16,6 +16,7 @@ from typing import Any
 from streamauction.errors import StreamAuctionError
 from streamauction.messages.arrival import Arrival
 from streamauction.messages.campaign import Campaign
+from streamauction.messages.durations import HOUR_MS
 from streamauction.messages.limits import ARRIVAL_TASKS_MAX, CAMPAIGN_TASKS_MAX
 from streamauction.messages.money import format_minor, read_amount, to_minor
 from streamauction.messages.parsing import validate
@@ -28,7 +29,7 @@ Draw = Callable[[], float]
 _CURRENCY = "EUR"
 DECIMALS = 2
 _CITY_OPENS = datetime(2027, 1, 4, 6, tzinfo=UTC)
-_CITY_DAY_MS = 16 * 3_600_000
+_CITY_DAY_MS = 16 * HOUR_MS
 _DESTINATIONS_MAX = 96
 # A destination costs a search of the whole city, so a huge city has fewer.
 _SEARCHED_CELLS_MAX = 1_000_000

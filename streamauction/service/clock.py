@@ -7,22 +7,18 @@ from datetime import date
 
 import structlog
 
-from streamauction.messages.durations import DAY_MS
-from streamauction.messages.moments import format_ms
+from streamauction.messages.durations import DAY_MS, HOUR_MS
+from streamauction.messages.moments import format_ms, now_ms
 
 STEP_MAX_MS = 60_000
 """A smaller step is taken for an ordinary correction."""
-DOUBT_MS = 3_600_000
+DOUBT_MS = HOUR_MS
 """A machine that was frozen, or that started wrong, needs its step. So one that lasts is taken."""
 _SILENCE_MAX_MS = 365 * DAY_MS
 # A machine without a battery starts in 1970, or at the date of its firmware.
 _EARLIEST_MS = 1_735_689_600_000
 
 log = structlog.get_logger()
-
-
-def _system_ms() -> int:
-    return time.time_ns() // 1_000_000
 
 
 def _steady_ms() -> int:
@@ -35,7 +31,7 @@ def _steady_ms() -> int:
 class Clock:
     def __init__(
         self,
-        system_ms: Callable[[], int] = _system_ms,
+        system_ms: Callable[[], int] = now_ms,
         steady_ms: Callable[[], int] = _steady_ms,
         confirmed_date: date | None = None,
     ) -> None:

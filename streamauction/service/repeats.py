@@ -11,10 +11,11 @@ from msgspec.structs import replace
 
 from streamauction.auction.command_log import CommandLog, CommandRecord
 from streamauction.brokers.interface import Inbound
+from streamauction.messages.durations import HOUR_MS
 from streamauction.service.shard_state import ShardState
 
 # A script may send `"request": "nightly"` every night, and mean it each time.
-_PLAIN_NAME_LASTS_MS = 12 * 3_600_000
+_PLAIN_NAME_LASTS_MS = 12 * HOUR_MS
 _holds_uuid = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.IGNORECASE).search
 _UNOPENED_MAX = 100
 _OVERTAKEN = "not_allowed", "a later command was obeyed first; give this one again as a new request"

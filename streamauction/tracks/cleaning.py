@@ -5,6 +5,7 @@ from datetime import timedelta
 from itertools import pairwise
 from statistics import median_low
 
+from streamauction.messages.durations import HOUR_MS
 from streamauction.messages.moments import format_ms
 from streamauction.places.sphere import distance_km, is_on_the_globe
 from streamauction.tracks.report import FileReport
@@ -104,7 +105,7 @@ class _Judge:
         length_km = distance_km(one.place, other.place)
         if (took_ms := elapsed_ms(one, other)) is None:
             return length_km > min(_STEP_KM_MAX, max(_UNTIMED_LEAP_KM, 10 * self._usual_km))
-        hours = (abs(took_ms) + self._tick_ms) / 3_600_000
+        hours = (abs(took_ms) + self._tick_ms) / HOUR_MS
         return length_km > _ERROR_KM + _SPEED_KM_H_MAX * hours
 
     def is_impossible(self, one: Fix, other: Fix) -> bool:

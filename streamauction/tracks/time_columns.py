@@ -15,6 +15,7 @@ from streamauction.files.dates import (
 from streamauction.files.numerals import AmbiguousError, read_float
 from streamauction.files.sheet import Row
 from streamauction.files.source import FileError
+from streamauction.messages.durations import DAY_MS
 from streamauction.messages.moments import to_ms
 from streamauction.tracks import titles
 from streamauction.tracks.columns import Column, Columns
@@ -116,7 +117,7 @@ def _is_a_date(cell: str) -> bool:
 
 def _has_hours(cell: str) -> bool:
     try:
-        return to_ms(Dates(()).read(cell)) % 86_400_000 > 0
+        return to_ms(Dates(()).read(cell)) % DAY_MS > 0
     except ValueError:
         return ":" in cell
 

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 
 from streamauction.auction.events import Closed
 from streamauction.auction.state import CampaignState
-from streamauction.books.explanation import stories_of
+from streamauction.books.explanation import no_bid_by, stories_of
 from streamauction.books.reading import opening_of
 from streamauction.brokers.registry import broker_for
 from streamauction.brokers.settings import BrokerSettings
@@ -33,10 +33,7 @@ def bids_of_user(journal: Journal, campaign: str, user: str, skip: int) -> dict[
     opening_of(journal, campaign)
     lives = journal.latest_bids(campaign, user, skip, BIDS_A_PAGE + 1)
     if not lives and not skip:
-        raise StreamAuctionError(
-            f"{shown_name(user)} has made no bid in {shown_name(campaign)}. "
-            "One that was answered with an error is not kept."
-        )
+        raise no_bid_by(user, campaign)
     stories = stories_of(journal, lives[:BIDS_A_PAGE])
     for story in stories:
         story |= {name: story[name] and shown_name(story[name]) for name in ("offer", "gateway")}

@@ -9,7 +9,7 @@ import aiohttp
 import h3
 
 from streamauction.gateway import invitations, people, server, store, trips
-from streamauction.messages.moments import format_ms
+from streamauction.messages.moments import format_ms, now_ms
 
 STREET = h3.grid_path_cells(
     h3.latlng_to_cell(41.1414, -8.6186, 9), h3.latlng_to_cell(41.1814, -8.5686, 9)
@@ -25,7 +25,7 @@ _random = Random(19)
 def readings_in(cells, ago_s=0.0, each=3, step_s=10.0, **fields):
     """A ride through the cells that ended `ago_s` ago."""
     places = [h3.cell_to_latlng(cell) for cell in cells for _ in range(each)]
-    last_ms = store.now_ms() - int(ago_s * 1000)
+    last_ms = now_ms() - int(ago_s * 1000)
     return [
         {
             "time": format_ms(last_ms - int((len(places) - 1 - i) * step_s * 1000)),

@@ -13,7 +13,7 @@ from streamauction.client import Gateway
 from streamauction.gateway import auctioneer, earning, intake, rates, riding, store
 from streamauction.gateway.allowance import PersonLimits
 from streamauction.gateway.campaigns import stored_campaigns
-from streamauction.messages.moments import format_ms
+from streamauction.messages.moments import format_ms, now_ms
 from tests.gateway.site import (
     ELSEWHERE,
     NOISE,
@@ -135,9 +135,7 @@ async def test_readings_that_fail_earn_nothing_and_say_why(site, monkeypatch):
     campaign, ann, bob = await site.open(), site.invite(), site.invite()
     stuck = readings_in(STREET[:8], ago_s=600, value=60)
     honest = readings_in(STREET[8:16], ago_s=120)
-    copy = [
-        r | {"time": format_ms(store.now_ms() - 400_000 + 10_000 * i)} for i, r in enumerate(honest)
-    ]
+    copy = [r | {"time": format_ms(now_ms() - 400_000 + 10_000 * i)} for i, r in enumerate(honest)]
 
     for reading in stuck:
         await ann.post("readings", campaign=campaign, readings=[reading])
@@ -244,7 +242,7 @@ async def test_trackers_earn_in_each_campaign_and_always_get_a_200(site):
     presence, noise = await site.open(street, readings={}), await site.open(street[1:])
     ann, (lat, lon) = site.invite(), h3.cell_to_latlng(street[0])
     await ann.get("v1/campaigns")
-    second = store.now_ms() // 1000 - 300
+    second = now_ms() // 1000 - 300
 
     point = f"osmand/{ann.token}?id=k&lat={lat}&lon={lon}&timestamp={second}"
     assert (await ann.get(point))["stored"] == (await ann.get(point))["repeated"] == 1
@@ -278,7 +276,7 @@ async def test_only_bought_readings_are_kept_and_none_from_outside(site):
     def sweep_after(minutes):
         with store.opened(site.data) as db:
             known = next(c for c in stored_campaigns(db, site.name) if c.name == campaign)
-            known.clock.heard_ms = later_ms = store.now_ms() + minutes * 60_000
+            known.clock.heard_ms = later_ms = now_ms() + minutes * 60_000
             intake.sweep(db, known, 1, later_ms)
         return site.rows(cells)
 

@@ -23,6 +23,7 @@ from streamauction.brokers.kafka.client.failures import (
 )
 from streamauction.brokers.kafka.client.wire import TrialCreation
 from streamauction.brokers.kafka.topics import Topics
+from streamauction.messages.durations import DAY_MS
 from streamauction.messages.limits import CONTROL_BYTES_MAX, MESSAGE_BYTES_MAX
 from streamauction.messages.streams import LATEST_BY_CAMPAIGN, Stream
 
@@ -31,7 +32,6 @@ Settings = dict[str, Any]
 SAFE_REPLICAS, SAFE_IN_SYNC = 3, 2
 IN_SYNC = "min.insync.replicas"
 _UNCLEAN = "unclean.leader.election.enable"
-_DAY_MS = 86_400_000
 _COMMON = {
     "cleanup.policy": "delete",
     _UNCLEAN: "false",
@@ -40,10 +40,10 @@ _COMMON = {
 }
 _FOR_EVER = {"retention.ms": -1, "retention.bytes": -1}
 # The segment being written is never compacted, and a takeover reads all of it.
-_INDEX = {"cleanup.policy": "compact", "segment.bytes": 16 << 20, "segment.ms": _DAY_MS}
+_INDEX = {"cleanup.policy": "compact", "segment.bytes": 16 << 20, "segment.ms": DAY_MS}
 # The broker's clock, so that a gateway's wrong one can neither expire nor reorder the input.
 _INPUT = {
-    "retention.ms": 30 * _DAY_MS,
+    "retention.ms": 30 * DAY_MS,
     "retention.bytes": -1,
     "message.timestamp.type": "LogAppendTime",
 }
@@ -71,7 +71,7 @@ def wanted_settings(topics: Topics) -> dict[str, Settings]:
     own[topics.state] = _INDEX
     own[topics.arrivals] = _INPUT
     own[topics.control] = _INPUT | _LARGE
-    own[topics.of[Stream.RESULTS]] = {"retention.ms": _DAY_MS} | _LARGE
+    own[topics.of[Stream.RESULTS]] = {"retention.ms": DAY_MS} | _LARGE
     for stream in LATEST_BY_CAMPAIGN:
         own[topics.of[stream]] = {"cleanup.policy": "compact"} | _LARGE
     return {topic: _COMMON | settings for topic, settings in own.items()}
@@ -159,7 +159,7 @@ class Inspector:
 
 
 def _risks_to_input(topic: str, found: Mapping[str, str]) -> Iterator[str]:
-    if 0 <= int(found.get("retention.ms", -1)) < _DAY_MS:
+    if 0 <= int(found.get("retention.ms", -1)) < DAY_MS:
         yield f"{topic} may expire unread; set retention.ms to a day or more"
     if found.get("retention.bytes", "-1") != "-1":
         yield f"{topic} may expire unread; set retention.bytes=-1"

@@ -96,21 +96,21 @@ class Outbox:
             self._strike_off(self._taken)
             self._taken = []
         self.wants_tidying = False
-        letters = [
+        messages = [
             OutboxMessage(row, str(message.stream), address_of(message), message.body)
             for row, message in enumerate(owed, self._last_row + 1)
         ]
-        if announced := {each.address for each in letters if each.stream == Stream.CAMPAIGNS}:
+        if announced := {each.address for each in messages if each.stream == Stream.CAMPAIGNS}:
             self._drop_announcements_of(announced)
-        if letters:
-            self._last_row += len(letters)
-            self.unsent += len(letters)
-            rows = [(n, to, at, crc32(body), bytearray(body)) for n, to, at, body in letters]
+        if messages:
+            self._last_row += len(messages)
+            self.unsent += len(messages)
+            rows = [(n, to, at, crc32(body), bytearray(body)) for n, to, at, body in messages]
             self._journal.insert("outbox", rows)
-        return letters
+        return messages
 
     def send(self, stored: Sequence[OutboxMessage], answers: Sequence[Outbound] = ()) -> None:
-        self._in_memory.update([letter.row for letter in stored if letter.row])
+        self._in_memory.update([message.row for message in stored if message.row])
         self._waiting.extend(stored)
         self._waiting.extend(OutboxMessage(None, a.stream, address_of(a), a.body) for a in answers)
         self._pump()
@@ -132,12 +132,12 @@ class Outbox:
             query = "SELECT * FROM outbox WHERE id > ? ORDER BY id LIMIT ?"
             rows = list(self._journal.rows(query, self._swept_to, _WAITING_MAX))
             self._swept_to = rows[-1][0] if rows else None
-            letters = [
+            messages = [
                 OutboxMessage(row, stream, address, self._journal.checked(checksum, body))
                 for row, stream, address, checksum, body in rows
                 if row not in self._in_memory
             ]
-            self.send(letters)
+            self.send(messages)
 
     def attach(self, link: Link, claim: bytes | None) -> None:
         self._link = link
@@ -169,13 +169,13 @@ class Outbox:
         if not flying:
             self._moved_at = self._loop.time()
         while link and waiting and len(flying) < link.limits.window:
-            _, stream, address, body = letter = waiting[0]
+            _, stream, address, body = message = waiting[0]
             if (retain := stream in _RETAINED) and not self._may_retain():
                 break
             if waiting.popleft() is _CLAIM:
                 body, self._claim_waits = self._claim or b"", False
             topic = topic_of(self._prefix, stream, address)
-            flying[link.publish(topic, body, retain, stream not in _PLAIN)] = letter
+            flying[link.publish(topic, body, retain, stream not in _PLAIN)] = message
         if self.has_room and not had_room:
             self._wake()
 
@@ -196,19 +196,19 @@ class Outbox:
     def _confirm(self, confirmations: Confirmations) -> None:
         self._moved_at = self._loop.time()
         for packet_id, refusal in confirmations:
-            letter = self._flying.pop(packet_id, None)
-            if letter and refusal:
-                self._refuse(letter, refusal.cause)
-            elif letter and letter.row and letter.row in self._in_memory:
-                self._decision_refused &= letter.stream != Stream.DECISIONS
-                self._taken.append(letter.row)
+            message = self._flying.pop(packet_id, None)
+            if message and refusal:
+                self._refuse(message, refusal.cause)
+            elif message and message.row and message.row in self._in_memory:
+                self._decision_refused &= message.stream != Stream.DECISIONS
+                self._taken.append(message.row)
                 self.unsent -= 1
         if self._taken and self._tidy_timer is None:
             self._tidy_timer = self._loop.call_later(_TIDY_DELAY_S, self._tidy)
         self._pump()
 
-    def _refuse(self, letter: OutboxMessage, cause: str) -> None:
-        if letter.stream == OPEN:
+    def _refuse(self, message: OutboxMessage, cause: str) -> None:
+        if message.stream == OPEN:
             self._may_list = False
             log.warning(
                 "gateways cannot tell whether their list of campaigns is whole; let the "
@@ -217,15 +217,15 @@ class Outbox:
                 cause=cause,
             )
             return
-        if letter.row:
-            self._in_memory.discard(letter.row)
+        if message.row:
+            self._in_memory.discard(message.row)
             # Only news counts, or one decision that is stuck would speak for all the later ones.
-            if letter.stream == Stream.DECISIONS and letter.row > self._last_refused_row:
-                self._decision_refused, self._last_refused_row = True, letter.row
+            if message.stream == Stream.DECISIONS and message.row > self._last_refused_row:
+                self._decision_refused, self._last_refused_row = True, message.row
         if self._sweep_timer is None:
             log.error(
-                "the broker refused a message" + ("; it stays pending" if letter.row else ""),
-                topic=topic_of(self._prefix, letter.stream, letter.address).decode(),
+                "the broker refused a message" + ("; it stays pending" if message.row else ""),
+                topic=topic_of(self._prefix, message.stream, message.address).decode(),
                 cause=cause,
                 pending=self.unsent,
             )
@@ -269,5 +269,5 @@ class Outbox:
         self._wake()
 
 
-def _without_claims(letters: Iterable[OutboxMessage]) -> list[OutboxMessage]:
-    return [letter for letter in letters if letter.stream != PRESENCE]
+def _without_claims(messages: Iterable[OutboxMessage]) -> list[OutboxMessage]:
+    return [message for message in messages if message.stream != PRESENCE]

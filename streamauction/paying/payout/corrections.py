@@ -9,13 +9,13 @@ from decimal import Decimal
 from uuid import uuid4
 
 from streamauction.errors import StreamAuctionError
+from streamauction.messages.moments import now_ms
 from streamauction.messages.money import currency_decimals
 from streamauction.paying.payout.payees import look_of, spelling_of
 from streamauction.paying.payout.runs import (
     CORRECTION,
     CurrencySums,
     held_payees,
-    now_ms,
     remainders,
     users_in,
 )

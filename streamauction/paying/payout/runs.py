@@ -4,7 +4,6 @@ A *debt* is an accepted decision, a credit or a debit. None is ever edited or re
 """
 
 import sqlite3
-import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from typing import NamedTuple
 from uuid import UUID
 
 from streamauction.errors import StreamAuctionError
+from streamauction.messages.moments import now_ms
 from streamauction.stores import StoreFormat
 
 PAYOUT_STORE = StoreFormat(
@@ -134,10 +134,6 @@ class CurrencySums:
 
     def __str__(self) -> str:
         return ", ".join(f"{total} {currency}" for currency, total in self.as_json().items())
-
-
-def now_ms() -> int:
-    return time.time_ns() // 1_000_000
 
 
 def public_id(stored: str) -> str:

@@ -20,6 +20,7 @@ from aiokafka.protocol.admin import SaslAuthenticateRequest
 from streamauction.brokers.interface import BrokerAwayError, BrokerError
 from streamauction.brokers.kafka.client.failures import MissingApiError, UnansweredError
 from streamauction.brokers.settings import BrokerSettings, hosts_of, password_of, tls_context_of
+from streamauction.messages.moments import now_ms
 
 Address = tuple[str, int]
 
@@ -46,7 +47,7 @@ class Access:
     def __init__(self, settings: BrokerSettings) -> None:
         self.url = settings.url
         self.hosts = hosts_of(settings)
-        self.now_ms: Callable[[], int] = lambda: time.time_ns() // 1_000_000
+        self.now_ms: Callable[[], int] = now_ms
         """For records. Kafka refuses one from the future, and soon deletes one from the past."""
         tls, password = tls_context_of(settings), password_of(settings)
         protocol = "SSL" if tls else "PLAINTEXT"
