@@ -12,7 +12,7 @@ from datetime import datetime
 from pathlib import Path
 from random import Random
 
-from streamauction.gateway.checks import CONTEXT, Reading, Refusal, Rules, judge
+from streamauction.gateway.readings.checks import CONTEXT, Reading, Refusal, Rules, judge
 
 _TRIP_READINGS_MIN, _TRIP_GAP_MS, _TRIP_MS_MAX = 20, 300_000, 1_800_000
 _DAY_MS = 86_400_000

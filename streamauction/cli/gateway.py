@@ -14,7 +14,8 @@ from streamauction.cli.connection import Connect, broker_option, connection_opti
 from streamauction.cli.options import tiles_credit_option, tiles_option
 from streamauction.cli.output import echo_table, guard_output, output_file
 from streamauction.cli.terminal import confirm, echo_json, say, warn, yes_option
-from streamauction.gateway import people, riding
+from streamauction.gateway import people
+from streamauction.gateway.earning import riding
 from streamauction.gateway.store import Database, fact, opened, set_fact, transaction
 from streamauction.messages.durations import duration_ms, read_duration
 from streamauction.printable import printable
@@ -107,7 +108,7 @@ def serve(
     import structlog
 
     from streamauction.gateway import server
-    from streamauction.gateway.allowance import PersonLimits
+    from streamauction.gateway.earning.allowance import PersonLimits
     from streamauction.monitoring.logs import configure_logs
     from streamauction.places.map_page import Tiles
     from streamauction.service.process import run_until_signalled
@@ -251,8 +252,8 @@ def export(
     each cell's count and typical value.
     """
     from streamauction.gateway.campaigns import announcement_of
+    from streamauction.gateway.earning.trips import bought_readings
     from streamauction.gateway.export import as_csv, as_geojson, as_html
-    from streamauction.gateway.trips import bought_readings
     from streamauction.messages.campaign import Readings
     from streamauction.places.map_page import Tiles
 
@@ -296,7 +297,7 @@ def _earned(db: Database, found: people.Person) -> str:
 @store_option
 def show(user: str, data: Path) -> None:
     """Show a person's trips with their fates, and what failed the checks."""
-    from streamauction.gateway.trips import history_of
+    from streamauction.gateway.earning.trips import history_of
 
     with _about(user, data) as (db, found):
         who = f"{found.user} ({found.name or 'erased'})"
@@ -325,7 +326,7 @@ def show(user: str, data: Path) -> None:
 @store_option
 def export_person(user: str, out: Path | None, data: Path) -> None:
     """Write all that is held about a person."""
-    from streamauction.gateway.trips import history_of
+    from streamauction.gateway.earning.trips import history_of
 
     with _about(user, data) as (db, found):
         db.execute("BEGIN")

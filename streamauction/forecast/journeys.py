@@ -12,8 +12,8 @@ import h3
 from streamauction.auction.market import task_names_of
 from streamauction.errors import RefusedError, StreamAuctionError
 from streamauction.files.source import OtherKindError, name_of, peek, read_chunks
-from streamauction.gateway.checks import SPEED_SPAN_MS
-from streamauction.gateway.riding import Visit, visits_of
+from streamauction.gateway.earning.riding import Visit, visits_of
+from streamauction.gateway.readings.checks import SPEED_SPAN_MS
 from streamauction.messages.arrival import Arrival, Delivery
 from streamauction.messages.campaign import Campaign
 from streamauction.messages.control import Step

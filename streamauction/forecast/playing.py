@@ -16,7 +16,7 @@ from streamauction.auction.phases import Phase
 from streamauction.errors import RefusedError
 from streamauction.forecast.journeys import Journey
 from streamauction.forecast.schedule import Schedule
-from streamauction.gateway import riding
+from streamauction.gateway.earning import riding
 from streamauction.mechanisms.purchases import FINE
 from streamauction.messages.arrival import Arrival, Delivery, Quote
 from streamauction.messages.campaign import Campaign, Readings

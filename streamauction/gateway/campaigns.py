@@ -12,7 +12,7 @@ from pydantic_core import to_json
 
 from streamauction.errors import RefusedError, StreamAuctionError
 from streamauction.gateway.api import CampaignView
-from streamauction.gateway.checks import Rules
+from streamauction.gateway.readings.checks import Rules
 from streamauction.gateway.store import Database
 from streamauction.messages.campaign import Limits, Readings
 from streamauction.messages.durations import DAY_MS, duration_ms

@@ -9,7 +9,7 @@ from math import log10
 from pydantic_core import to_json
 
 from streamauction.files.pages import PAGE_END, page_start
-from streamauction.gateway.trips import BoughtReading
+from streamauction.gateway.earning.trips import BoughtReading
 from streamauction.messages.campaign import Readings
 from streamauction.messages.moments import format_ms, from_ms
 from streamauction.places.cell_geometry import geometry_of

@@ -16,14 +16,15 @@ from pydantic_core import to_json
 
 from streamauction.auction.market import task_names_of
 from streamauction.errors import RefusedError
-from streamauction.gateway import api, intake, people, trackers
-from streamauction.gateway.allowance import PersonLimits
+from streamauction.gateway import api, people
 from streamauction.gateway.auctioneer import AuctioneerLink
 from streamauction.gateway.campaigns import Box, KnownCampaign, cells_as_geojson
-from streamauction.gateway.checks import Reading
-from streamauction.gateway.earning import Earning
+from streamauction.gateway.earning.agent import Earning
+from streamauction.gateway.earning.allowance import PersonLimits
 from streamauction.gateway.people import Caller, Key, Person
 from streamauction.gateway.rates import Limiter, Rate, TooManyError
+from streamauction.gateway.readings import intake, trackers
+from streamauction.gateway.readings.checks import Reading
 from streamauction.gateway.store import Database, Store
 from streamauction.messages.arrival import Delivery, Quote
 from streamauction.messages.limits import MESSAGE_BYTES_MAX

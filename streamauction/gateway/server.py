@@ -24,13 +24,13 @@ from streamauction.client import BrokerSettings
 from streamauction.concurrency import first_to_end
 from streamauction.errors import RefusedError, StreamAuctionError
 from streamauction.gateway import api, openapi, people
-from streamauction.gateway.allowance import PersonLimits
 from streamauction.gateway.auctioneer import AuctioneerLink
-from streamauction.gateway.checks import REASONS
-from streamauction.gateway.earning import Earning
-from streamauction.gateway.intake import KEEP_UNBOUGHT_MS
+from streamauction.gateway.earning.agent import Earning
+from streamauction.gateway.earning.allowance import PersonLimits
 from streamauction.gateway.people import Caller, Person
 from streamauction.gateway.rates import Limiter, Rate, TooManyError
+from streamauction.gateway.readings.checks import REASONS
+from streamauction.gateway.readings.intake import KEEP_UNBOUGHT_MS
 from streamauction.gateway.routes import (
     ANYBODY,
     ROUTES,

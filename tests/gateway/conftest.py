@@ -1,6 +1,6 @@
 import pytest
 
-from streamauction.gateway import earning
+from streamauction.gateway.earning import agent
 from tests.gateway.site import PATIENCE_S, site_on
 from tests.support.rig import rig_on
 
@@ -21,4 +21,4 @@ async def site(rig, tmp_path):
 @pytest.fixture(autouse=True)
 def patient_finish(monkeypatch):
     """On a busy machine, a finish would answer before its outcome is known."""
-    monkeypatch.setattr(earning, "_FINISH_WAIT_S", PATIENCE_S)
+    monkeypatch.setattr(agent, "_FINISH_WAIT_S", PATIENCE_S)

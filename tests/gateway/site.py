@@ -8,7 +8,8 @@ from random import Random
 import aiohttp
 import h3
 
-from streamauction.gateway import invitations, people, server, store, trips
+from streamauction.gateway import invitations, people, server, store
+from streamauction.gateway.earning import trips
 from streamauction.messages.moments import format_ms, now_ms
 
 STREET = h3.grid_path_cells(

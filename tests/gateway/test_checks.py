@@ -3,7 +3,7 @@ from random import Random
 import pytest
 
 from benchmarks.phones.checks import Desk, honest_refusals, runs_in, shares_caught
-from streamauction.gateway.checks import REASONS, Reading, Refusal, Rules
+from streamauction.gateway.readings.checks import REASONS, Reading, Refusal, Rules
 from tests.support.shared import shared_path
 
 NOISE = Rules(True, 20, 130, 60)

@@ -6,8 +6,8 @@ import h3
 import pytest
 
 from streamauction import Readings
+from streamauction.gateway.earning.trips import BoughtReading
 from streamauction.gateway.export import as_csv, as_geojson, as_html
-from streamauction.gateway.trips import BoughtReading
 
 HERE, THERE = sorted(h3.grid_ring(h3.latlng_to_cell(41.15, -8.61, 9), 1))[:2]
 NOISE = Readings(quantity="noise")

@@ -11,7 +11,8 @@ import trustme
 from yarl import URL
 
 from streamauction.errors import StreamAuctionError
-from streamauction.gateway import server, store, trips
+from streamauction.gateway import server, store
+from streamauction.gateway.earning import trips
 from tests.gateway.site import NOISE, STREET, Caller, readings_in, site_on, until
 from tests.support.rig import Rig
 

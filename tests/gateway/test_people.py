@@ -9,7 +9,8 @@ from decimal import Decimal
 
 import pytest
 
-from streamauction.gateway import campaigns, people, store, trips
+from streamauction.gateway import campaigns, people, store
+from streamauction.gateway.earning import trips
 from streamauction.paying.payout.payees import PayeeTable
 from tests.gateway.site import STREET, Caller, readings_in
 from tests.support.commands import invoke

@@ -6,9 +6,9 @@ from random import Random
 import h3
 import pytest
 
-from streamauction.gateway import riding
 from streamauction.gateway.campaigns import AgeClock, CellIndex
-from streamauction.gateway.riding import Visit, Wait
+from streamauction.gateway.earning import riding
+from streamauction.gateway.earning.riding import Visit, Wait
 from streamauction.messages.replies import Announcement
 
 MINUTE = 60_000

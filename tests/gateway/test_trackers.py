@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamauction.gateway.checks import Reading
-from streamauction.gateway.trackers import read_osmand, read_sensor_logger, with_sound
+from streamauction.gateway.readings.checks import Reading
+from streamauction.gateway.readings.trackers import read_osmand, read_sensor_logger, with_sound
 
 AT_MS, NOW_MS = 1_777_881_600_000, 1_777_881_609_000
 POINT = Reading(AT_MS, 47.18, -1.55, None, 8)

@@ -12,8 +12,8 @@ from typing import Any, Literal, NamedTuple
 from streamauction.errors import RefusedError
 from streamauction.gateway.api import Notice, TripState, TripView
 from streamauction.gateway.campaigns import announcement_of
+from streamauction.gateway.earning.riding import VISIT_GAP_MS, Visit, visits_of
 from streamauction.gateway.people import earnings_of
-from streamauction.gateway.riding import VISIT_GAP_MS, Visit, visits_of
 from streamauction.gateway.store import Database
 from streamauction.messages.campaign import Readings
 from streamauction.messages.durations import DAY_MS

@@ -12,7 +12,7 @@ from urllib.parse import parse_qsl
 
 from streamauction.files.dates import Dates
 from streamauction.files.numerals import read_float
-from streamauction.gateway.checks import Reading
+from streamauction.gateway.readings.checks import Reading
 from streamauction.messages.moments import to_ms
 from streamauction.places.sphere import is_on_the_globe
 

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 import h3
 
 from streamauction.errors import RefusedError
-from streamauction.gateway import trips
 from streamauction.gateway.api import ReadingCounts
 from streamauction.gateway.campaigns import KnownCampaign
-from streamauction.gateway.checks import CONTEXT, REASONS, Reading, Refusal, judge
+from streamauction.gateway.earning import trips
+from streamauction.gateway.earning.riding import VISIT_GAP_MS
 from streamauction.gateway.people import person_numbered
-from streamauction.gateway.riding import VISIT_GAP_MS
+from streamauction.gateway.readings.checks import CONTEXT, REASONS, Reading, Refusal, judge
+from streamauction.gateway.readings.trackers import SOUND_WAIT_MS, with_sound
 from streamauction.gateway.store import Database
-from streamauction.gateway.trackers import SOUND_WAIT_MS, with_sound
 from streamauction.messages.durations import DAY_MS
 
 Levels = list[tuple[int, float]]

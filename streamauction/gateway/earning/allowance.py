@@ -5,9 +5,9 @@ from decimal import Decimal
 from math import ceil
 from typing import NamedTuple
 
-from streamauction.gateway import riding, trips
 from streamauction.gateway.api import TripState
 from streamauction.gateway.campaigns import KnownCampaign
+from streamauction.gateway.earning import riding, trips
 from streamauction.gateway.store import Database
 from streamauction.messages.durations import DAY_MS
 from streamauction.messages.moments import to_ms

@@ -14,21 +14,22 @@ from math import inf
 import structlog
 
 from streamauction.errors import RefusedError
-from streamauction.gateway import intake, riding, trips
-from streamauction.gateway.allowance import (
+from streamauction.gateway.api import Me, Notice, TripState
+from streamauction.gateway.auctioneer import AuctioneerLink
+from streamauction.gateway.campaigns import KnownCampaign
+from streamauction.gateway.earning import riding, trips
+from streamauction.gateway.earning.allowance import (
     SHARED_LIMIT,
     Allowance,
     Hindrance,
     PersonLimits,
     price_a_cell,
 )
-from streamauction.gateway.api import Me, Notice, TripState
-from streamauction.gateway.auctioneer import AuctioneerLink
-from streamauction.gateway.campaigns import KnownCampaign
+from streamauction.gateway.earning.trips import Trip
 from streamauction.gateway.people import Person, earnings_of, person_numbered
 from streamauction.gateway.rates import Limiter
+from streamauction.gateway.readings import intake
 from streamauction.gateway.store import Database, Store, UnavailableError, fact
-from streamauction.gateway.trips import Trip
 from streamauction.messages.arrival import Arrival, Delivery
 from streamauction.messages.durations import duration_ms
 from streamauction.messages.moments import from_ms, now_ms, to_ms

@@ -1,0 +1,1 @@
+"""How people earn: their planned trips and rides, from the bid to the decision."""
