@@ -19,7 +19,7 @@ from streamauction.errors import RefusedError
 from streamauction.gateway import api, people
 from streamauction.gateway.auctioneer import AuctioneerLink
 from streamauction.gateway.campaigns import Box, KnownCampaign, cells_as_geojson
-from streamauction.gateway.earning.agent import Earning
+from streamauction.gateway.earning.agent import Agent
 from streamauction.gateway.earning.allowance import PersonLimits
 from streamauction.gateway.people import Caller, Key, Person
 from streamauction.gateway.rates import Limiter, Rate, TooManyError
@@ -85,7 +85,7 @@ class Handlers:
 
     store: Store
     link: AuctioneerLink
-    earning: Earning
+    agent: Agent
     limiter: Limiter
     policy: PersonLimits
     page: api.PageSettings
@@ -146,7 +146,7 @@ class Handlers:
             )
         named = await self._cells_named(call, campaign, bid)
         try:
-            return await self.earning.plan(campaign, call.person, bid, named)
+            return await self.agent.plan(campaign, call.person, bid, named)
         except RefusedError as refusal:
             refusal.campaign, refusal.user = campaign.name, refusal.user or call.person.user
             refusal.offer = bid.offer if announcement.offers else None
@@ -182,7 +182,7 @@ class Handlers:
         campaign = await self.link.find(batch.campaign)
         if not (campaign.can_plan and all(campaign.holds(r.lat, r.lon) for r in batch.readings)):
             await self._relist(call.person)
-        if not (campaign.can_plan or self.earning.has_plan(campaign, call.person.id)):
+        if not (campaign.can_plan or self.agent.has_plan(campaign, call.person.id)):
             campaign.check_takes_people()
             raise RefusedError("not_open", "the campaign has closed", campaign.name)
         readings = [
@@ -215,9 +215,9 @@ class Handlers:
     async def finish(self, call: Call) -> bytes:
         """Delivers the planned trip as far as it has got, and bids for the stretch just ridden."""
         campaign = await self.link.find(parse(api.Finish, call.body).campaign)
-        if not self.earning.has_plan(campaign, call.person.id):
+        if not self.agent.has_plan(campaign, call.person.id):
             campaign.check_takes_people()
-        await self.earning.finish(campaign, call.person.id)
+        await self.agent.finish(campaign, call.person.id)
         return await self.get_me(call)
 
     async def get_me(self, call: Call) -> bytes:
@@ -225,7 +225,7 @@ class Handlers:
         person = people.person_numbered(self.store.reader, call.person.id)
         self.limiter.check_work(person.id)  # Requests that have waited may all come here at once.
         with self.limiter.working_for(person.id):
-            return to_json(self.earning.me(person))
+            return to_json(self.agent.me(person))
 
     async def set_ask(self, call: Call) -> bytes:
         """Sets the least that the person takes for a cell."""
@@ -271,7 +271,7 @@ class Handlers:
     async def _tracked(self, call: Call) -> list[KnownCampaign]:
         await self._relist(call.person)
         campaigns, person = await self.link.known(), call.person.id
-        return [each for each in campaigns if each.can_plan or self.earning.has_plan(each, person)]
+        return [each for each in campaigns if each.can_plan or self.agent.has_plan(each, person)]
 
     async def _take(
         self, call: Call, campaigns: Sequence[KnownCampaign], readings: list[Reading], **more: Any
@@ -292,7 +292,7 @@ class Handlers:
         async with self._turns.setdefault(person, Lock()) if is_large else nullcontext():
             taken = await self.store.write(take)
         for campaign, oldest_ms in taken.oldest_ms.items():
-            self.earning.has_readings(campaign, person, oldest_ms)
+            self.agent.has_readings(campaign, person, oldest_ms)
         return to_json(taken.counts())
 
 

@@ -25,12 +25,12 @@ from streamauction.concurrency import first_to_end
 from streamauction.errors import RefusedError, StreamAuctionError
 from streamauction.gateway import api, openapi, people
 from streamauction.gateway.auctioneer import AuctioneerLink
-from streamauction.gateway.earning.agent import Earning
+from streamauction.gateway.earning.agent import Agent
 from streamauction.gateway.earning.allowance import PersonLimits
 from streamauction.gateway.people import Caller, Person
 from streamauction.gateway.rates import Limiter, Rate, TooManyError
 from streamauction.gateway.readings.checks import REASONS
-from streamauction.gateway.readings.intake import KEEP_UNBOUGHT_MS
+from streamauction.gateway.readings.intake import KEEP_UNBOUGHT_MS, keep_sweeping
 from streamauction.gateway.routes import (
     ANYBODY,
     ROUTES,
@@ -102,10 +102,11 @@ async def serve(options: Options, on_ready: Callable[[str], object] = lambda url
             with transaction(store.reader):
                 people.settle_name(store.reader, options.name)
             limiter = Limiter(options.rate_factor)
-            earning = Earning(store, link, limiter, options.policy, options.gather_ms)
-            handlers = Handlers(store, link, earning, limiter, options.policy, _page_of(options))
+            agent = Agent(store, link, limiter, options.policy, options.gather_ms)
+            handlers = Handlers(store, link, agent, limiter, options.policy, _page_of(options))
             port_run = _Port(handlers, options).run(listener, context, partial(on_ready, url))
-            await first_to_end(store.run(), earning.run(), link.run(), port_run)
+            sweeping = keep_sweeping(store, link.campaigns)
+            await first_to_end(store.run(), agent.run(), sweeping, link.run(), port_run)
 
 
 def _page_of(options: Options) -> api.PageSettings:

@@ -12,7 +12,7 @@ import pytest
 from streamauction.client import Gateway
 from streamauction.gateway import auctioneer, rates, store
 from streamauction.gateway.campaigns import stored_campaigns
-from streamauction.gateway.earning import agent, riding
+from streamauction.gateway.earning import following, riding
 from streamauction.gateway.earning.allowance import PersonLimits
 from streamauction.gateway.readings import intake
 from streamauction.messages.moments import format_ms, now_ms
@@ -167,7 +167,7 @@ async def test_a_trip_is_delivered_in_time_for_its_deadline(site):
 
 
 async def test_a_person_hears_that_their_award_was_voided(site, monkeypatch):
-    monkeypatch.setattr(agent, "_ASK_AFTER_AWARD_S", 0.2)
+    monkeypatch.setattr(following, "_ASK_AFTER_AWARD_S", 0.2)
     campaign, ann = await site.open(), site.invite()
     await ann.plan(campaign, STREET[:2], offer="o")
     await site.rig.command("void", campaign=campaign, user=ann.user, offer="o")

@@ -1,9 +1,11 @@
 """Readings on their way into the store, and out of it again if nobody buys them."""
 
+import asyncio
 import json
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import h3
 
@@ -15,12 +17,16 @@ from streamauction.gateway.earning.riding import VISIT_GAP_MS
 from streamauction.gateway.people import person_numbered
 from streamauction.gateway.readings.checks import CONTEXT, REASONS, Reading, Refusal, judge
 from streamauction.gateway.readings.trackers import SOUND_WAIT_MS, with_sound
-from streamauction.gateway.store import Database
+from streamauction.gateway.store import Database, Store
 from streamauction.messages.durations import DAY_MS
+from streamauction.messages.moments import now_ms
 
 Levels = list[tuple[int, float]]
 _Stored = list[tuple[Reading, Refusal | None]]
 
+QUIET_S = 2.0
+"""A phone that catches up sends batch after batch, and the checks should see them together."""
+_SWEEP_EVERY_S = 60.0
 _GRACE_MS = 30_000
 KEEP_UNBOUGHT_MS = VISIT_GAP_MS + _GRACE_MS
 """Past `max_age`, a reading that was in a bid still shows that its visit has been offered."""
@@ -242,6 +248,18 @@ def people_with_readings(db: Database, campaign: int) -> Iterator[int]:
         "SELECT min(person) FROM readings WHERE campaign = ? AND person > ?", (campaign, person)
     ).fetchone()[0]:
         yield person
+
+
+async def keep_sweeping(store: Store, campaigns: Mapping[str, KnownCampaign]) -> None:
+    while True:
+        for campaign in list(campaigns.values()):
+            for person in list(people_with_readings(store.reader, campaign.id)):
+                await store.insist(
+                    partial(sweep, campaign=campaign, person=person, now_ms=now_ms())
+                )
+        store.must_empty_log = True
+        await store.insist(partial(sweep_notices, now_ms=now_ms()))
+        await asyncio.sleep(_SWEEP_EVERY_S)
 
 
 def sweep(db: Database, campaign: KnownCampaign, person: int, now_ms: int) -> None:
