@@ -11,7 +11,12 @@ import click
 from pydantic_core import to_json
 
 from streamauction.cli.connection import Connect, broker_option, connection_options
-from streamauction.cli.options import tiles_credit_option, tiles_option
+from streamauction.cli.options import (
+    log_format_option,
+    log_level_option,
+    tiles_credit_option,
+    tiles_option,
+)
 from streamauction.cli.output import echo_table, guard_output, output_file
 from streamauction.cli.terminal import confirm, echo_json, say, warn, yes_option
 from streamauction.gateway import people
@@ -81,9 +86,8 @@ def _length_ms(text: str) -> int:
     default=1.0,
     help="Multiplies every limit on the rate of requests.",
 )
-@click.option(
-    "--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info"
-)
+@log_level_option
+@log_format_option
 @connection_options
 def serve(
     url: str,
@@ -102,6 +106,7 @@ def serve(
     lapse_wait: int,
     rate_factor: float,
     log_level: str,
+    log_format: str,
     connect: Connect,
 ) -> None:
     """Serve the phone page and the API, until Ctrl-C."""
@@ -128,7 +133,7 @@ def serve(
         policy=PersonLimits(cells_per_trip, bids_a_day, lapse_wait),
         rate_factor=rate_factor,
     )
-    configure_logs(log_level)
+    configure_logs(log_level, log_format)
     log = structlog.get_logger()
     run_until_signalled(lambda: server.serve(options, lambda at: log.info("ready", url=at)))
 

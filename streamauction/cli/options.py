@@ -39,6 +39,17 @@ tiles_option = click.option(
 tiles_credit_option = click.option(
     "--tiles-credit", metavar="TEXT", help="The credit that the tiles' owner asks for."
 )
+log_level_option = click.option(
+    "--log-level",
+    type=click.Choice(["debug", "info", "warning", "error"], case_sensitive=False),
+    default="info",
+)
+log_format_option = click.option(
+    "--log-format",
+    type=click.Choice(["auto", "text", "json"], case_sensitive=False),
+    default="auto",
+    help="auto is text on a terminal, and JSON otherwise.",
+)
 
 
 def campaign_for(

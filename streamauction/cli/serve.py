@@ -14,7 +14,12 @@ from click.core import ParameterSource
 
 from streamauction.brokers.settings import BrokerSettings
 from streamauction.cli.connection import EMBEDDED_PORT, Connect, connection_options, data_option
-from streamauction.cli.options import tiles_credit_option, tiles_option
+from streamauction.cli.options import (
+    log_format_option,
+    log_level_option,
+    tiles_credit_option,
+    tiles_option,
+)
 from streamauction.errors import StreamAuctionError
 from streamauction.messages.streams import DEFAULT_PREFIX
 
@@ -71,17 +76,8 @@ http_option = click.option(
     default=30,
     help="How long a closed campaign answers arrivals.",
 )
-@click.option(
-    "--log-level",
-    type=click.Choice(["debug", "info", "warning", "error"], case_sensitive=False),
-    default="info",
-)
-@click.option(
-    "--log-format",
-    type=click.Choice(["auto", "text", "json"], case_sensitive=False),
-    default="auto",
-    help="auto is text on a terminal, and JSON otherwise.",
-)
+@log_level_option
+@log_format_option
 @connection_options
 def command(
     url: str | None,
