@@ -1,6 +1,7 @@
 """Readings are stored, and paid once, whatever is away or stops half way."""
 
 import asyncio
+import json
 import shutil
 import sqlite3
 import ssl
@@ -112,6 +113,36 @@ async def test_a_store_from_a_backup_does_not_sell_a_stretch_again(site, tmp_pat
     assert again["trips"][0]["offer"] == first["trips"][0]["offer"]
     (status,) = await site.rig.command("show", campaign=campaign)
     assert (status.winners, again["earned"]) == (1, {"EUR": "2.00"})
+
+
+async def test_a_trip_is_paid_once_though_a_restored_journal_has_forgotten_it(mosquitto, tmp_path):
+    backup, runs = tmp_path / "backup", tmp_path / "runs.db"
+    with Rig(tmp_path, mosquitto.url) as rig:
+        async with site_on(rig, tmp_path / "gateway") as site:
+            campaign, ann, bob = await site.open(), site.invite(), site.invite()
+            await asyncio.to_thread(rig.books, "backup", backup)
+            await bob.ride(campaign, STREET[2:3])
+            await bob.finish(campaign)
+            await ann.plan(campaign, STREET[:2])
+            await site.stop()
+            rig.service.stop()
+
+            await asyncio.to_thread(pay, rig, runs, tmp_path / "first.json")
+            await asyncio.to_thread(rig.books, "restore", backup, "--store", runs)
+            rig.service.arguments.append("--take-over")
+            await asyncio.to_thread(rig.service.start)
+            await site.start()
+            await ann.measure(campaign, STREET[:2])
+
+            assert (await ann.finish(campaign))["earned"] == {"EUR": "2.00"}
+            assert len(site.bought(campaign)) == 9
+            paid = await asyncio.to_thread(pay, rig, runs, tmp_path / "second.json")
+            assert paid == {ann.user: "2.00"}
+
+
+def pay(rig, store, out):
+    rig.books("payout", "--store", store, "--out", out)
+    return {payment["user"]: payment["amount"] for payment in json.loads(out.read_text())}
 
 
 async def test_a_repeat_that_comes_while_the_bid_is_synced_gets_the_same_award(site, monkeypatch):

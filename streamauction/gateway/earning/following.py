@@ -147,7 +147,16 @@ class Follower:
         delivery = Delivery(
             campaign=campaign.name, user=trip.user, offer=trip.offer, tasks=trip.delivered_list
         )
-        return await self._settle(trip, await self._link.insist(lambda c: c.deliver(delivery)))
+        try:
+            return await self._settle(trip, await self._link.insist(lambda c: c.deliver(delivery)))
+        except RefusedError as refusal:
+            if refusal.code != "unknown_bid":
+                raise
+        # A journal from a backup has forgotten the award, but the person has done the work.
+        answer = await self._link.insist(lambda client: client.bid(_arrival(campaign, trip)))
+        if not isinstance(answer, Decision):
+            answer = await self._link.insist(lambda client: client.deliver(delivery))
+        return await self._settle(trip, answer)
 
     async def _settle(self, trip: Trip, decision: Decision) -> Trip:
         job = partial(trips.take_decision, trip=trip, decision=decision, now_ms=now_ms())
