@@ -1,9 +1,11 @@
 """What an operator is told of terms that are allowed, but are risky or likely to be a slip."""
 
 from collections.abc import Iterator
+from decimal import ROUND_DOWN, Decimal
+from heapq import nlargest
 
 from streamauction.mechanisms.registry import MECHANISMS
-from streamauction.messages.campaign import Amendment, Campaign
+from streamauction.messages.campaign import Amendment, Campaign, Limits
 from streamauction.messages.moments import to_ms
 
 _ABOUT_AWARDS = ("awards_per_user", "held_per_gateway")
@@ -18,6 +20,7 @@ def cautions_about(terms: Campaign, now_ms: int) -> list[str]:
         *_about_observing(terms, now_ms),
         *_about_readings(terms),
         *_about_holding(terms),
+        *_about_reserving(terms),
         *_about_min_payment(terms),
         *([] if any(terms.tasks.values()) else ["every task is worth 0, so nobody can be paid."]),
         *cautions_about_zeros(terms),
@@ -81,6 +84,22 @@ def _about_holding(terms: Campaign) -> Iterator[str]:
         yield (
             "a gateway does not know what tasks are worth, so one person's trip may hold over a "
             f"quarter of limits.held_per_gateway. {cure} that limit."
+        )
+
+
+def _about_reserving(terms: Campaign) -> Iterator[str]:
+    """An open award keeps its money from everybody else until it is delivered or lapses."""
+    budgets = {"budget": terms.budget, "budget_per_day": terms.budget_per_day}
+    smallest = min(((most, name) for name, most in budgets.items() if most), default=None)
+    if not (terms.readings and smallest):
+        return
+    (budget, name), limits = smallest, terms.limits or Limits()
+    trip_max = sum(nlargest(limits.tasks_per_bid or len(terms.tasks), terms.tasks.values()))
+    safe = (budget / 4).quantize(Decimal(1).scaleb(-terms.minor_digits), ROUND_DOWN)
+    if min(trip_max, trip_max if limits.paid_per_user is None else limits.paid_per_user) > safe:
+        yield (
+            f"one person's trip may reserve over a quarter of {name} until its deadline. "
+            f"Set limits.paid_per_user to {safe:f} or less, or lower limits.tasks_per_bid."
         )
 
 
