@@ -1,13 +1,13 @@
 """A streamed table whose columns are known by name."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from streamauction.files.sheet import HEADER_ROWS_MAX, Row, Sheet, words_of
 from streamauction.files.source import FileError, quoted
 
-Titles = Mapping[str, Collection[str]]
+Titles = Mapping[str, Container[str]]
 """For each field, the titles that its column may have besides its own name."""
 
 
@@ -18,6 +18,7 @@ class Table:
     width: int
     sample: list[Row]
     rows: Iterator[Row]
+    titles: Sequence[str] = ()
 
     def sample_of(self, field: str) -> list[str]:
         return [row.cell(self.columns.get(field)) for row in self.sample]
@@ -51,6 +52,7 @@ def find_table(
                     max(place for place, title in enumerate(header.cells, 1) if title),
                     list(_under(header, iter(sample))),
                     _under(header, sheet.rows(separator)),
+                    header.cells,
                 )
     return None
 

@@ -24,6 +24,12 @@ from streamauction.files.table import Table, find_table
 from streamauction.gateway import people
 from streamauction.gateway.store import Database, fact, set_fact
 from streamauction.messages.moments import now_ms
+from streamauction.paying.payout.account_columns import (
+    ACCOUNT_TITLES,
+    holder_in,
+    other_ibans,
+    title_in,
+)
 from streamauction.paying.payout.accounts import (
     Address,
     UnpayableError,
@@ -37,24 +43,22 @@ from streamauction.paying.payout.runs import BankAccount
 _PEOPLE_MAX = 100_000
 _ROW_BYTES_MAX = 1 << 16
 _TEXT_MAX = 256
-_ROLES = ("person", "participant", "member", "rider", "volunteer", "employee", "staff", "user")
-_TITLES = {
-    "name": (
-        *("full name", "fullname", "names", "nom", "nombre", "nome", "naam"),
-        *(f"{role}{end}" for role in _ROLES[:-1] for end in ("", " name")),
-    ),
-    "first name": ("firstname", "given name", "forename", "vorname", "prenom", "voornaam"),
-    "last name": ("lastname", "family name", "surname", "nachname", "apellidos", "achternaam"),
-    "id": tuple(f"{role} {end}" for role in _ROLES for end in ("id", "no", "number")),
-    "holder": ("account holder", "account name", "kontoinhaber", "titulaire", "titular"),
-    "iban": ("iban number", "iban no", "iban nr", "account", "account number", "bank account"),
-    "bic": ("swift", "swift code", "bic code", "bic swift", "swift bic"),
-    "street": ("strasse", "rue", "via"),
-    "building": ("house number", "hausnummer"),
-    "postcode": ("postal code", "zip", "plz", "npa"),
-    "town": ("city", "ort", "ville"),
-    "country": ("land", "pays"),
+_ROLES = "person|participant|member|rider|volunteer|employee|staff"
+
+
+@dataclass(frozen=True)
+class _Matching:
+    pattern: str
+
+    def __contains__(self, title: object) -> bool:
+        return re.fullmatch(self.pattern, title_in(str(title))) is not None
+
+
+_TITLES = {field: _Matching(pattern) for field, pattern in ACCOUNT_TITLES.items()} | {
+    "name": _Matching(f"{ACCOUNT_TITLES['name']}|names|({_ROLES})(name)?"),
+    "id": _Matching(f"({_ROLES}|user)(id|no|number)"),
 }
+_OF_THE_HOLDER = _TITLES.pop("of the holder")
 
 
 class Entry(NamedTuple):
@@ -86,6 +90,10 @@ def read_people(path: Path) -> list[Entry]:
     )
     if table is None:
         raise FileError(path, "needs a column named name, and may have id, iban and bic")
+    if "holder" not in table.columns and {"iban", "account"} & table.columns.keys():
+        for title in filter(_OF_THE_HOLDER.__contains__, table.titles):
+            cause = f"does {quoted(title)} give the name for the bank? If so, call it holder"
+            raise FileError(path, f"{cause}, and otherwise remove it")
     entries: dict[tuple[bool, str], Entry] = {}
     for row in table.rows:
         try:
@@ -125,7 +133,8 @@ def _entry_in(row: Row, table: Table) -> Entry | None:
     elif (first or last) not in name:
         name = f"{first} {name}".strip() if first else f"{name} {last}".strip()
     own_id, holder = (None if has_no_value(cells[t]) else cells[t] for t in ("id", "holder"))
-    iban, bic = compact(cells["iban"]) or None, read_bic(cells["bic"])
+    iban = compact(cells["iban" if "iban" in table.columns else "account"]) or None
+    bic = read_bic(cells["bic"])
     if not iban and (row.is_total() or not (name or own_id)):
         return None
     if not name:
@@ -136,12 +145,14 @@ def _entry_in(row: Row, table: Table) -> Entry | None:
         raise ValueError(f"a spreadsheet has rounded the id to {own_id}; save the ids as text")
     if iban and find_spec("schwifty"):  # Otherwise `payout` is the first to check it.
         check_account(BankAccount(name, iban, bic), in_sepa=False)
+        for place in other_ibans(row.cells, iban):
+            raise ValueError(f"has a second IBAN under {quoted(table.titles[place])}; keep one")
     address = {part: cells[part] for part in Address._fields}
     is_needed = iban and is_outside_eea(iban) and any(address.values())
     return Entry(
         name,
         own_id,
-        holder,
+        holder_in(holder or "") or None,
         iban,
         bic,
         json.dumps(address, ensure_ascii=False) if is_needed else None,

@@ -78,6 +78,8 @@ def test_inviting_again_updates_accounts_and_keeps_the_earlier_invitations(offic
         (["id,name", "3,Dee", "03,Eve"], "the same id"),
         (["id,name", "1.37E+18,Dee"], "has rounded the id"),
         (["name,iban", "Dee,", f"Eve,{GERMAN[:-1]}1"], "is wrong"),
+        (["name,Kontohavare,iban", f"Dee,Dee's mother,{FRENCH}"], "the name for the bank?"),
+        (["name,iban,Parent's IBAN", f"Dee,{FRENCH},{SWISS}"], "has a second IBAN"),
         (["email", "dee@example.org"], "needs a column named name"),
     ],
 )
@@ -108,6 +110,21 @@ def test_payout_reads_the_table_of_payees_with_holders_and_addresses(office):
 
     assert ann["name"] == "Ann Lee" and ann["user"].startswith("city:")
     assert payees.account_of(ann["user"], in_sepa=True)[:2] == ("Mary Lee", SWISS)
+
+
+@pytest.mark.parametrize(
+    ("titles", "holder", "name_for_the_bank"),
+    [
+        ("Participant,Name on the account,Your IBAN", "Mary Lee", "Mary Lee"),
+        ("Full name,Beneficiary,Kontonummer", "Mary Lee", "Mary Lee"),
+        ("Naam,Rekeninghouder,IBAN (no spaces)", "Mary Lee", "Mary Lee"),
+        ("name,Account holder,iban", "same as name", "Ann Lee"),
+        ("name,Kontoinhaber,iban", "Ja", "Ann Lee"),
+    ],
+)
+def test_bank_details_are_read_as_payout_reads_them(office, titles, holder, name_for_the_bank):
+    office.invite(titles, f"Ann Lee,{holder},{GERMAN}")
+    assert office.accounts() == [(name_for_the_bank, GERMAN)]
 
 
 def test_the_sheet_has_a_code_for_each_person_and_names_stay_text(office):

@@ -22,13 +22,19 @@ from streamauction.files.sheet import (
 )
 from streamauction.files.source import FileError, quoted, read_chunks
 from streamauction.files.table import Table
+from streamauction.paying.payout.account_columns import (
+    ACCOUNT_TITLES,
+    NUMBER,
+    holder_in,
+    other_ibans,
+    title_in,
+)
 from streamauction.paying.payout.accounts import (
     Address,
     UnpayableError,
     check_account,
     compact,
     fits,
-    is_iban,
     is_outside_eea,
     read_bic,
     require_sepa_extra,
@@ -40,34 +46,11 @@ _PEOPLE = (
     "participant|rider|cyclist|driver|member|person|volunteer|payee|teilnehmer|teilnehmerin|"
     "mitglied|deelnemer|participante|partecipante|utilisateur|usuario|utilizador|utente|gebruiker"
 )
-_NUMBER = "(id|code|no|nr|number|nummer)"
-# In English, German, French, Spanish, Portuguese, Italian and Dutch, as `_title` spells them.
 _TITLES = {
-    "user": f"(users?|benutzer|nutzer)({_NUMBER}|name|kennung)?|nomdutilisateur|gebruikersnaam|"
+    "user": f"(users?|benutzer|nutzer)({NUMBER}|name|kennung)?|nomdutilisateur|gebruikersnaam|"
     "nom(br)?e(de)?(usuario|utente|utilizador)",
-    "perhaps user": f"({_PEOPLE}){_NUMBER}?|id({_PEOPLE})?|pseudonym|login|kennung|identifiant",
-    "holder": "(bank)?(account)?holders?(name)?|(bank)?account(name|owners?(name)?)|"
-    "(beneficiary|recipient)(name)?|pay(able)?to|namedeskontoinhabers|nomdutitulaire|"
-    "n(ombre|ome)d(el|o)titular|naamrekeninghouder|"
-    "nameon(the)?(bank)?account|nameof(the)?account(holder|owner)|"
-    "kontoinhaber(in)?|(zahlungs)?empf(a|ae)nger|"
-    "titulaire(ducompte)?|beneficiaire|titular(delacuenta|daconta)?|beneficiario|intestatario|"
-    "rekeninghouder|tenaamstelling",
-    "of the holder": ".*(holder|inhaber|titula|intestat|rekeninghouder|beneficia|recipient|"
-    "empf(a|ae)nger|account.*(name|owner)|(name|owner).*account|kontohav|kontoeier|tilinomistaja|"
-    "majitel|posiadacz).*",
-    "name": "(full|payee|your|vorundnach)?name|nom(complet)?|nom(br)?e(completo)?|naam",
-    "first name": "(first|given|fore)names?|first|vorname|prenom|voornaam",
-    "last name": "(last|family|sur)name|last|nachname|familienname|nomdefamille|apellidos?|"
-    "apelido|sobrenome|cognome|achternaam",
-    "iban": f"(your|bank|code|codice)?iban{_NUMBER}?",
-    "account": f"(bank)?(account|konto|rekening){_NUMBER}?|bankverbindung",
-    "bic": "(bic|swift){1,2}(code)?",
-    "street": "street(name|address)?|address|strasse|adresse|rue|calle|rua|via|straat",
-    "building": f"(house|building|haus|huis){_NUMBER}",
-    "postcode": "(post|postal|zip)code|zip|plz|postleitzahl|codepostal|npa|codigopostal|cap",
-    "town": "town|city|ort|wohnort|stadt|ville|localite|ciudad|cidade|citta|(woon)?plaats",
-    "country": "country(code)?|land|pays|pais|paese",
+    "perhaps user": f"({_PEOPLE}){NUMBER}?|id({_PEOPLE})?|pseudonym|login|kennung|identifiant",
+    **ACCOUNT_TITLES,
     "aside": "e?mail(address|adresse)?|(tele)?(phone|fon)(number|nummer)?|notes?|comments?|"
     "(start|completion)?(date|time|timestamp)",
 }
@@ -75,11 +58,6 @@ _TITLES = {
 _spreadsheet_guard = re.compile(r"^'(?=[\W\d])")
 _reads_as_an_escape = re.compile(r"\\(u[0-9a-f]{4}|U[0-9a-f]{8})").search
 _is_a_number = re.compile(r"[0-9]{1,40}([.,][0-9]{1,20})?(E\+?[0-9]{1,2})?", re.I).fullmatch
-# What a form gets when it asks for the account's holder, and that is the person who fills it in.
-_is_no_name = re.compile(
-    r"yes|no|ja|nein|oui|non|true|false|x|me|(my)?self|same( as .*)?|di?tt?o|idem|s\. ?o\.|\W+",
-    re.I,
-).fullmatch
 _SPREADSHEET_DIGITS = 15
 
 Named = Mapping[str, Sequence[str]]
@@ -146,7 +124,7 @@ class PayeeTable:
         raise FileError(self._path, cause)
 
     def _fields_in(self, header: Row) -> dict[str, list[int]]:
-        titles = list(map(_title, header.cells))
+        titles = list(map(title_in, header.cells))
         found = {
             field: [place for place, title in enumerate(titles) if re.fullmatch(pattern, title)]
             for field, pattern in _TITLES.items()
@@ -174,11 +152,9 @@ class PayeeTable:
     def _iban_column(self) -> int | None:
         chosen = self._only("iban" if self._found["iban"] else "account")
         for row in () if self._named.get("iban") else self._rows:
-            for place, cell in enumerate(row.cells if row.cell(chosen) else ()):
-                if place != chosen and cell[2:4].isdigit() and is_iban(compact(cell)):
-                    is_user = place in self._found["user"] + self._found["perhaps user"]
-                    if not is_user and compact(cell) != compact(row.cell(chosen)):
-                        raise self._ask("iban", chosen, place)
+            for place in other_ibans(row.cells, compact(row.cell(chosen))):
+                if place not in self._found["user"] + self._found["perhaps user"]:
+                    raise self._ask("iban", chosen, place)
         return chosen
 
     def _name_columns(self) -> Sequence[int | None]:
@@ -214,8 +190,9 @@ class PayeeTable:
 
         with self._reading(row):
             cells = {field: text(place) for field, place in self._places.items()}
-            holder = "" if _is_no_name(cells["holder"]) else cells["holder"]
-            name = holder or _joined([text(place) for place in self._name_places])
+            name = holder_in(cells["holder"]) or _joined(
+                [text(place) for place in self._name_places]
+            )
         account = BankAccount(name, compact(cells["iban"]), read_bic(cells["bic"]))
         return _Line(row.line, account, Address(*(cells[field] for field in Address._fields)))
 
@@ -223,7 +200,9 @@ class PayeeTable:
         """A column that is called just "user", or that was named, is believed."""
         plain, perhaps = self._found["user"], self._found["perhaps user"]
         titles = {place: self._header.cell(place) for place in plain}
-        exact = [at for at, title in titles.items() if _title(title) == "user" and title[-1] != "#"]
+        exact = [
+            at for at, title in titles.items() if title_in(title) == "user" and title[-1] != "#"
+        ]
         believed = plain if self._named.get("user") else exact
         titled = believed or plain or perhaps
         chosen = next((at for at in titled if not users.isdisjoint(self._cells(at))), titled[0])
@@ -258,7 +237,7 @@ class PayeeTable:
                 raise self._ask("user", chosen, rival)
 
     def _is_bare_id(self, place: int) -> bool:
-        return _title(self._header.cell(place)) in ("id", "kennung", "identifiant")
+        return title_in(self._header.cell(place)) in ("id", "kennung", "identifiant")
 
     def _cells(self, place: int) -> Iterator[str]:
         return (_spreadsheet_guard.sub("", row.cell(place)) for row in self._rows)
@@ -392,11 +371,6 @@ def look_of(user: str) -> str:
 
 def _escape(code: int) -> str:
     return f"\\u{code:04x}" if code <= 0xFFFF else f"\\U{code:08x}"
-
-
-def _title(cell: str) -> str:
-    """A note in brackets, as in "IBAN (no spaces)", is no part of it."""
-    return "".join(words_of(re.split(r"[(\[]", cell[:100])[0]))
 
 
 def _places_of(title: str, header: Row) -> list[int]:
