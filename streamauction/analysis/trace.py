@@ -21,7 +21,7 @@ from streamauction.auction.settings import CampaignSettings
 from streamauction.errors import RefusedError
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.mechanisms.rule import Bid
-from streamauction.mechanisms.valuation import CappedSums, Sums, Tasks, Valuation
+from streamauction.mechanisms.valuation import CappedSums, Sums, Tasks, Valuation, sums_of
 from streamauction.messages.arrival import Arrival, Delivery
 from streamauction.messages.campaign import Amendment, Campaign
 from streamauction.messages.control import Step, TraceLine
@@ -278,7 +278,7 @@ class _Reader:
         pairs = zip_longest(earlier.values, self.live.account.bought.values, fillvalue=0)
         values = list(map(max, pairs))
         groups = earlier.groups if isinstance(earlier, CappedSums) else None
-        self.highest_values = CappedSums(values, groups) if groups else Sums(values)
+        self.highest_values = sums_of(values, groups)
 
     def _depends_on_who_wins(self, line: TraceLine, refusal: RefusedError) -> bool:
         if refusal.code == "unknown_bid":

@@ -36,8 +36,7 @@ def amendment_between(present: Campaign, wanted: Campaign, now_ms: int) -> Amend
         )
     market = Market(present)
     settings = CampaignSettings.of(present, market.resolution)
-    before, after = settings.amendable_terms(), settings.amended_to(wanted).amendable_terms()
-    terms = {name: term for name, term in after.items() if term != before[name]}
+    terms = settings.amended_to(wanted).terms_changed_from(settings)
     tasks: dict[str, Decimal | None] = dict.fromkeys(present.tasks.keys() - wanted.tasks.keys())
     tasks |= {name: v for name, v in wanted.tasks.items() if present.tasks.get(name) != v}
     changes = validate(Amendment, terms | ({"tasks": dict(sorted(tasks.items()))} if tasks else {}))

@@ -237,8 +237,7 @@ def cause_of(event: Event, settings: CampaignSettings) -> tuple[inputs.Cause, in
         case Voided():
             cause = control.Void(event.bid.user, event.bid.offer)
         case Amended():
-            before, after = settings.amendable_terms(), event.settings.amendable_terms()
-            cause = control.Amend(Amendment(**{k: v for k, v in after.items() if v != before[k]}))
+            cause = control.Amend(Amendment(**event.settings.terms_changed_from(settings)))
         case Paused():
             cause = control.Pause()
         case Resumed():

@@ -23,6 +23,7 @@ from streamauction.mechanisms.valuation import (
     Sums,
     Tasks,
     Valuation,
+    sums_of,
 )
 from streamauction.messages.arrival import GatewayMessage
 from streamauction.messages.bulk import in_order
@@ -150,7 +151,7 @@ class Market:
             vars(market).pop(cached, None)
         market.task_names, market._numbers, market.retired = names, numbers, retired
         market.task_changes = self.task_changes | changes
-        valuation = CappedSums(values, groups) if groups else Sums(values)
+        valuation = sums_of(values, groups)
         market.terms = replace(self.terms, valuation=valuation)
         return market
 
@@ -166,7 +167,7 @@ class Market:
             Group(self.numbered(group.tasks), to_minor(group.cap, self.decimals))
             for _, group in sorted(campaign.groups.items())
         ]
-        return CappedSums(values, groups) if groups else Sums(values)
+        return sums_of(values, groups)
 
     def _function_of(self, value: ValueFunction) -> Valuation:
         def in_minor_units(tasks: frozenset[int]) -> int:

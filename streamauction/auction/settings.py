@@ -123,6 +123,10 @@ class CampaignSettings(Struct, frozen=True, omit_defaults=True, dict=True):
             "readings": readings and Readings.model_validate_json(readings),
         }
 
+    def terms_changed_from(self, earlier: "CampaignSettings") -> dict[str, Any]:
+        before = earlier.amendable_terms()
+        return {name: term for name, term in self.amendable_terms().items() if term != before[name]}
+
     def full_terms(self, opening_terms: str, task_changes: TaskChanges | None = None) -> Campaign:
         """The stored terms as they now stand. No table of currencies is asked."""
         campaign = Campaign.model_validate(read_json(opening_terms), context=STORED)

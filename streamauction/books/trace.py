@@ -72,7 +72,7 @@ class _Tracer:
         settings, market = self._settings, self._market
         first, changed = settings.amendable_terms(), set[str]()
         for amended in journal.milestones(settings.campaign, Amended):
-            changed |= {k for k, v in amended.settings.amendable_terms().items() if v != first[k]}
+            changed |= amended.settings.terms_changed_from(settings).keys()
             changed |= _AMENDABLE_IN_1_1
         terms = {name: term for name, term in first.items() if name in changed}
         tasks: TaskChanges = {}

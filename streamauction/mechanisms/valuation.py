@@ -128,6 +128,10 @@ class CappedSums(Valuation):
         return CappedCoverage(self)
 
 
+def sums_of(values: Sequence[int], groups: Sequence[Group] | None) -> Sums | CappedSums:
+    return CappedSums(values, groups) if groups else Sums(values)
+
+
 class CappedCoverage(Coverage):
     def __init__(self, valuation: CappedSums) -> None:
         super().__init__(valuation.task_count)

@@ -1,12 +1,13 @@
 """What an operator is told of terms that are allowed, but are risky or likely to be a slip."""
 
 from collections.abc import Iterator
-from decimal import ROUND_DOWN, Decimal
+from decimal import Decimal
 from heapq import nlargest
 
 from streamauction.mechanisms.registry import MECHANISMS
 from streamauction.messages.campaign import Amendment, Campaign, Limits
 from streamauction.messages.moments import to_ms
+from streamauction.messages.money import from_minor, to_minor
 
 _ABOUT_AWARDS = ("awards_per_user", "held_per_gateway")
 
@@ -29,7 +30,7 @@ def cautions_about(terms: Campaign, now_ms: int) -> list[str]:
 
 def cautions_about_zeros(terms: Campaign | Amendment) -> Iterator[str]:
     """Other programs take 0 or an empty list to mean no limit. Here it allows nothing."""
-    caps = {"budget": terms.budget, "budget_per_day": terms.budget_per_day}
+    caps: dict[str, object] = {**_budgets(terms)}
     caps |= {f"limits.{name}": value for name, value in terms.limits or ()}
     for name, value in caps.items():
         if value == 0 and not isinstance(value, bool):
@@ -53,6 +54,10 @@ def gains_of_edition_2(terms: Campaign) -> list[str]:
     }
     listed = "; ".join(gain for gain, applies in gains.items() if applies)
     return [f"this campaign is of edition 1. With edition = 2, {listed}."]
+
+
+def _budgets(terms: Campaign | Amendment) -> dict[str, Decimal | None]:
+    return {"budget": terms.budget, "budget_per_day": terms.budget_per_day}
 
 
 def _about_readings(terms: Campaign) -> Iterator[str]:
@@ -89,13 +94,12 @@ def _about_holding(terms: Campaign) -> Iterator[str]:
 
 def _about_reserving(terms: Campaign) -> Iterator[str]:
     """An open award keeps its money from everybody else until it is delivered or lapses."""
-    budgets = {"budget": terms.budget, "budget_per_day": terms.budget_per_day}
-    smallest = min(((most, name) for name, most in budgets.items() if most), default=None)
+    smallest = min(((most, name) for name, most in _budgets(terms).items() if most), default=None)
     if not (terms.readings and smallest):
         return
     (budget, name), limits = smallest, terms.limits or Limits()
     trip_max = sum(nlargest(limits.tasks_per_bid or len(terms.tasks), terms.tasks.values()))
-    safe = (budget / 4).quantize(Decimal(1).scaleb(-terms.minor_digits), ROUND_DOWN)
+    safe = from_minor(to_minor(budget, terms.minor_digits) // 4, terms.minor_digits)
     if min(trip_max, trip_max if limits.paid_per_user is None else limits.paid_per_user) > safe:
         yield (
             f"one person's trip may reserve over a quarter of {name} until its deadline. "
@@ -105,7 +109,7 @@ def _about_reserving(terms: Campaign) -> Iterator[str]:
 
 def _about_min_payment(terms: Campaign) -> Iterator[str]:
     limits = terms.limits.amounts() if terms.limits else {}
-    caps = {"budget": terms.budget, "budget_per_day": terms.budget_per_day}
+    caps = _budgets(terms)
     caps |= {f"limits.{name}": most for name, most in limits.items() if name.startswith("paid")}
     for name, most in caps.items():
         if most and terms.min_payment and most < terms.min_payment:
