@@ -1,4 +1,4 @@
-"""Users' text, made safe to show on a terminal."""
+"""Text for a person to read: users' own, made safe to show on a terminal, and counts."""
 
 import re
 import unicodedata
@@ -46,6 +46,10 @@ def printable(text: str, keep: str = "") -> str:
         each if each.isprintable() or each in keep or place in ordinary else _spelt(each)
         for place, each in enumerate(text)
     )
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def shown_name(name: str) -> str:

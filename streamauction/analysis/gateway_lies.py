@@ -15,13 +15,12 @@ from streamauction.auction.bids import TakenBid
 from streamauction.auction.settings import CampaignSettings
 from streamauction.mechanisms.valuation import Tasks
 from streamauction.messages.campaign import Amendment, Limits
-from streamauction.messages.durations import DAY_MS
+from streamauction.messages.durations import DAY_MS, MINUTE_MS
 from streamauction.messages.limits import AMOUNT_MINOR_MAX, ARRIVAL_TASKS_MAX
 
 LIAR = "liar"
 _GATEWAYS = 10
 """How many there are taken to be, where a trace names none."""
-_MINUTE_MS = 60_000
 
 
 def scene_of(trace: Trace, liars_share: float) -> Trace:
@@ -85,7 +84,7 @@ def _with_times(trace: Trace) -> list[Move]:
         return moves
     if any(isinstance(move, Handover) for move in moves):
         return moves
-    return [move._replace(time_ms=move.time_ms + n * _MINUTE_MS) for n, move in enumerate(moves)]
+    return [move._replace(time_ms=move.time_ms + n * MINUTE_MS) for n, move in enumerate(moves)]
 
 
 _GRAB_AT = 0.4

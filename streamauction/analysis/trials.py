@@ -21,13 +21,12 @@ from streamauction.analysis.play import Outcome, outcome_of
 from streamauction.analysis.trace import Trace
 from streamauction.mechanisms.registry import LATEST_EDITION
 from streamauction.messages.campaign import Limits
-from streamauction.messages.durations import format_duration_ms, read_duration
+from streamauction.messages.durations import MINUTE_MS, format_duration_ms, read_duration
 from streamauction.messages.moments import format_ms
 
 Remedy = dict[str, str | int | bool]
 """Terms and limits, spelt as in a campaign file."""
 
-_MINUTE_MS = 60_000
 _ROUND_MINUTES = (1, 5, 10, 30, 60, 120)
 _DELIVERY_SHARE = 1 / 50
 """Of the trace's length."""
@@ -53,8 +52,8 @@ def remedy_for(trace: Trace, names: tuple[str, ...]) -> Remedy:
             remedy["closes_at"] = format_ms(offers[-1].time_ms + 1)
     if "deliver_within" in names and campaign.deliver_within is None:
         share_ms = _DELIVERY_SHARE * (offers[-1].time_ms - offers[0].time_ms)
-        minutes = max([1, *(m for m in _ROUND_MINUTES if m * _MINUTE_MS <= share_ms)])
-        remedy["deliver_within"] = format_duration_ms(minutes * _MINUTE_MS)
+        minutes = max([1, *(m for m in _ROUND_MINUTES if m * MINUTE_MS <= share_ms)])
+        remedy["deliver_within"] = format_duration_ms(minutes * MINUTE_MS)
     if trace.objection_to(**remedy):
         return {}
     if "tasks_per_bid" in names and (size := largest_bid(trace)) < (limits.tasks_per_bid or 2**62):

@@ -20,7 +20,7 @@ from streamauction.cli.options import warn_if_untruthful
 from streamauction.cli.output import guard_output
 from streamauction.cli.progress import Progress
 from streamauction.errors import StreamAuctionError
-from streamauction.printable import printable
+from streamauction.printable import counted, printable
 
 if TYPE_CHECKING:
     from streamauction.tracks.reading import Route
@@ -123,7 +123,6 @@ def command(
     from streamauction.files.source import files_under, stem_of
     from streamauction.replay.trips import CAMPAIGN_FILE, TRACE_FILE, write_market
     from streamauction.tracks.market import build_market, by_bidder
-    from streamauction.tracks.report import counted
 
     options["name"] = options["name"] or stem_of(tracks[0]) or "tracks"
     terms = take_terms(options)

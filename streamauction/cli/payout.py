@@ -53,7 +53,7 @@ from streamauction.paying.payout.runs import (
     users_in,
 )
 from streamauction.paying.payout.sepa import Order, first_change
-from streamauction.printable import printable
+from streamauction.printable import counted, printable
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 _FORMATS = ("json", "csv", "xml")
@@ -278,7 +278,7 @@ class _NextRun:
         payees = self.table.payees(users_in(database), warn) if self.table else None
         policy = Policy(self.minimums, payees, self.order is not None, self.until_ms)
         if (left := allot(database, number, policy, warn)).count:
-            say(f"Still owed, to {left.count:,} payee{'s' * (left.count != 1)}: {left}.")
+            say(f"Still owed, to {counted(left.count, 'payee')}: {left}.")
         return number, payees
 
     def _check_minimums(self, database: sqlite3.Connection) -> None:

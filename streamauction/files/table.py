@@ -57,9 +57,13 @@ def find_table(
     return None
 
 
+def title_words(cell: str) -> list[str]:
+    """A unit or a note in brackets, as in "Bid (EUR)", is no part of the name."""
+    return words_of(cell[:100].split("(")[0].split("[")[0])
+
+
 def _places(header: Row, titles: Titles) -> dict[str, list[int]]:
-    # A unit in brackets, as in "Bid (EUR)", is no part of the name.
-    names = [" ".join(words_of(cell[:100].split("(")[0].split("[")[0])) for cell in header.cells]
+    names = [" ".join(title_words(cell)) for cell in header.cells]
     places = {}
     for field, others in titles.items():
         exact = [place for place, name in enumerate(names) if name == field]

@@ -12,7 +12,7 @@ from streamauction.messages.durations import DAY_MS
 from streamauction.messages.moments import from_ms, to_ms
 from streamauction.messages.money import currency_decimals, from_minor
 from streamauction.places.cells import extent_of
-from streamauction.tracks.report import counted
+from streamauction.printable import counted
 
 # Rules of thumb. The amounts are in the minor unit of the currency, such as cents.
 _WIN_MINOR_MIN = 10

@@ -23,10 +23,10 @@ from streamauction.messages.moments import to_optional_ms
 from streamauction.messages.money import from_minor
 from streamauction.places.cells import common_resolution, extent_of, route_cells
 from streamauction.places.sphere import distance_km, spelt
+from streamauction.printable import counted
 from streamauction.replay.trace_reader import read_trace
 from streamauction.tracks.market import Asking
 from streamauction.tracks.reading import Route
-from streamauction.tracks.report import counted
 from streamauction.tracks.track import Fix
 
 _LINES_TRIED = 20

@@ -12,8 +12,7 @@ from streamauction.forecast.figures import Day, Forecast, Level
 from streamauction.messages.moments import from_ms
 from streamauction.messages.money import from_minor
 from streamauction.places.map_page import MapLayer, Tiles, content_policy, map_figure
-from streamauction.printable import printable, shown_name
-from streamauction.tracks.report import counted
+from streamauction.printable import counted, printable, shown_name
 
 Table = list[list[str]]
 """The titles, and then the rows. Each starts with a word."""

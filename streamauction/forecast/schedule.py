@@ -9,7 +9,7 @@ from streamauction.forecast.journeys import Journey, Journeys
 from streamauction.messages.durations import DAY_MS
 from streamauction.messages.limits import NAME_CHARACTERS_MAX
 from streamauction.messages.moments import from_ms
-from streamauction.tracks.report import counted
+from streamauction.printable import counted
 
 DAYS_MAX = 366
 TRIPS_MAX = 1_000_000

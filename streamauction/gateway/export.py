@@ -14,6 +14,7 @@ from streamauction.messages.campaign import Readings
 from streamauction.messages.moments import format_ms, from_ms
 from streamauction.places.cell_geometry import geometry_of
 from streamauction.places.map_page import MapLayer, Tiles, content_policy, map_figure
+from streamauction.printable import counted
 
 _STYLE = "body { --map-land: #f6f5f0 }"
 
@@ -130,8 +131,8 @@ def _extent(cells: dict[str, CellSummary]) -> str:
     first = from_ms(min(summary.first_ms for summary in cells.values()))
     last = from_ms(max(summary.last_ms for summary in cells.values()))
     return (
-        f"{count:,} reading{'s' * (count != 1)} bought in {len(cells):,} "
-        f"cell{'s' * (len(cells) != 1)}, from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} UTC."
+        f"{counted(count, 'reading')} bought in {counted(len(cells), 'cell')}, "
+        f"from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} UTC."
     )
 
 

@@ -42,8 +42,8 @@ from streamauction.gateway.routes import (
 )
 from streamauction.gateway.store import Store, UnavailableError, transaction
 from streamauction.messages.replies import ErrorReply
-from streamauction.places.map_page import Tiles, map_script
-from streamauction.web.server import listen
+from streamauction.places.map_page import Tiles, image_sources, map_script
+from streamauction.web.server import HEADERS, listen
 
 _REFUSED = Rate("requests that are refused", 200, 10)
 _BYTES = Rate("bytes", 200_000_000, 300_000)
@@ -58,8 +58,7 @@ _TYPES = {
     ".svg": "image/svg+xml",
     ".webmanifest": "application/manifest+json",
 }
-_HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
-_JSON_HEADERS = _HEADERS | {"Content-Type": "application/json"}
+_JSON_HEADERS = HEADERS | {"Content-Type": "application/json"}
 
 log = structlog.get_logger()
 # aiohttp quotes a request that it cannot parse, with its token.
@@ -137,11 +136,11 @@ class _Port:
         self._handlers, self._options = handlers, options
         self._limiter = handlers.limiter
         self._have_asked: set[object] = set()
-        tiles = f" {options.tiles.origin}" if options.tiles else ""
-        self._page_headers = _HEADERS | {
+        images = image_sources(options.tiles)
+        self._page_headers = HEADERS | {
             "Cache-Control": "no-cache",
             "Referrer-Policy": "strict-origin",
-            "Content-Security-Policy": f"default-src 'self'; img-src 'self' data:{tiles}; "
+            "Content-Security-Policy": f"default-src 'self'; img-src 'self' {images}; "
             "base-uri 'none'; frame-ancestors 'none'",
         }
 

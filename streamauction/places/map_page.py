@@ -40,11 +40,6 @@ class Tiles:
             raise StreamAuctionError("--tiles needs --tiles-credit: the words its owner asks for")
         return cls(url, credit)
 
-    @property
-    def origin(self) -> str:
-        """For the `img-src` of a page's content policy."""
-        return "/".join(self.url.split("/")[:3])
-
 
 @dataclass(frozen=True)
 class MapLayer:
@@ -67,12 +62,16 @@ def outline_of(cell: str) -> list[tuple[float, float]]:
     return [(round(lat, 6), round(lon, 6)) for lat, lon in h3.cell_to_boundary(cell)]
 
 
+def image_sources(tiles: Tiles | None) -> str:
+    """For the `img-src` of a page's content policy."""
+    return f"data: {'/'.join(tiles.url.split('/')[:3])}" if tiles else "data:"
+
+
 def content_policy(tiles: Tiles | None = None) -> str:
     """For a page with a `map_figure`: no other script runs, and only the tiles are fetched."""
     digest = b64encode(sha256(_figure_script().encode()).digest()).decode()
-    images = f"data: {tiles.origin}" if tiles else "data:"
     return (
-        f"default-src 'none'; img-src {images}; style-src 'unsafe-inline'; "
+        f"default-src 'none'; img-src {image_sources(tiles)}; style-src 'unsafe-inline'; "
         f"script-src 'sha256-{digest}'"
     )
 

@@ -12,13 +12,13 @@ from typing import Any
 
 from streamauction.errors import StreamAuctionError
 from streamauction.messages.campaign import Campaign
+from streamauction.messages.durations import MINUTE_MS
 from streamauction.messages.moments import format_ms, from_ms
 from streamauction.messages.money import currency_decimals
 from streamauction.messages.parsing import validate
 
 # With fewer trips, observing a third of them could leave nobody worth buying.
 _TRIPS_TO_OBSERVE_MIN = 6
-_MINUTE_MS = 60_000
 CAMPAIGN_FILE = "campaign.json"
 TRACE_FILE = "arrivals.jsonl"
 _SPREAD = 0.5
@@ -69,7 +69,7 @@ class ChosenTerms:
         fields: dict[str, Any] = {key: v for key, v in vars(self).items() if key != "name"}
         if self.users_return:
             fields["mechanism"] = self.mechanism or "tariff"
-            fields["closes_at"] = None if self.refill else from_ms(last_ms + _MINUTE_MS)
+            fields["closes_at"] = None if self.refill else from_ms(last_ms + MINUTE_MS)
         else:
             fields["expected_arrivals"] = trips
             fields["observe"] = 0 if trips < _TRIPS_TO_OBSERVE_MIN else None

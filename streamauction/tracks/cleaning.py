@@ -5,15 +5,14 @@ from datetime import timedelta
 from itertools import pairwise
 from statistics import median_low
 
-from streamauction.messages.durations import HOUR_MS
+from streamauction.messages.durations import HOUR_MS, MINUTE_MS
 from streamauction.messages.moments import format_ms
 from streamauction.places.sphere import distance_km, is_on_the_globe
 from streamauction.tracks.report import FileReport
 from streamauction.tracks.track import Fix
 
-_MINUTE_MS = 60_000
-_PAUSE_MS = 30 * _MINUTE_MS
-_YEAR_MS = 365 * 24 * 60 * _MINUTE_MS
+_PAUSE_MS = 30 * MINUTE_MS
+_YEAR_MS = 365 * 24 * 60 * MINUTE_MS
 _STEP_KM_MAX = 20
 _UNTIMED_LEAP_KM = 3
 _SPEED_KM_H_MAX = 350
@@ -93,8 +92,8 @@ class _Judge:
             [abs(elapsed_ms(*step) or 0) for step in pairwise(fixes)] or [0]
         )
         # Spreadsheets drop the seconds.
-        in_minutes = all((fix.time_ms or 0) % _MINUTE_MS == 0 for fix in fixes)
-        self._tick_ms = _MINUTE_MS if in_minutes else 1000
+        in_minutes = all((fix.time_ms or 0) % MINUTE_MS == 0 for fix in fixes)
+        self._tick_ms = MINUTE_MS if in_minutes else 1000
 
     def is_near(self, one: Fix, other: Fix) -> bool:
         return distance_km(one.place, other.place) <= min(5 * self._usual_km, _STEP_KM_MAX)
@@ -114,7 +113,7 @@ class _Judge:
 
     def is_a_gap(self, one: Fix, other: Fix) -> bool:
         """Whether the way from one to the other is unknown."""
-        silence_ms = min(_PAUSE_MS, max(10 * _MINUTE_MS, 20 * self._usual_ms))
+        silence_ms = min(_PAUSE_MS, max(10 * MINUTE_MS, 20 * self._usual_ms))
         if (elapsed_ms(one, other) or 0) > silence_ms:
             return True
         return distance_km(one.place, other.place) > _STEP_KM_MAX or self.is_a_leap(one, other)

@@ -9,7 +9,8 @@ from streamauction.files.dates import Dates
 from streamauction.files.sheet import trimmed_text
 from streamauction.files.source import FileError, OtherKindError, quoted
 from streamauction.places.spellings import read_degrees
-from streamauction.tracks.report import FileReport, counted
+from streamauction.printable import counted
+from streamauction.tracks.report import FileReport
 from streamauction.tracks.time_columns import moment_ms
 from streamauction.tracks.track import Fix, Hints, Track
 

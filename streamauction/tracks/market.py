@@ -17,9 +17,9 @@ from streamauction.messages.campaign import Campaign
 from streamauction.messages.limits import CAMPAIGN_TASKS_MAX, NAME_CHARACTERS_MAX
 from streamauction.messages.moments import format_ms
 from streamauction.messages.money import currency_decimals, format_minor, from_minor, to_minor
+from streamauction.printable import counted
 from streamauction.replay.trips import ChosenTerms, Trip, synthetic_cost
 from streamauction.tracks.reading import Route
-from streamauction.tracks.report import counted
 
 _COST_PER_KM_MINOR = 50
 # Even a user who stands still asks for something.

@@ -13,11 +13,12 @@ from streamauction.files.source import FileError, OtherKindError, quoted, read_w
 from streamauction.messages.limits import ARRIVAL_TASKS_MAX
 from streamauction.places.cells import route_cells
 from streamauction.places.sphere import Place, distance_km, is_on_the_globe, spelt
+from streamauction.printable import counted
 from streamauction.tracks import cleaning, titles
 from streamauction.tracks.csv_tracks import csv_tracks
 from streamauction.tracks.gpx_tracks import gpx_tracks
 from streamauction.tracks.json_tracks import json_tracks
-from streamauction.tracks.report import FileReport, counted
+from streamauction.tracks.report import FileReport
 from streamauction.tracks.time_columns import EARLIEST_MS
 from streamauction.tracks.track import Fix, Hints, Track
 

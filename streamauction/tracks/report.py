@@ -38,7 +38,3 @@ class FileReport:
             for what, count in self._counts.items()
         ]
         return [f"{self.name}: {self.outcome}", *(f"  {each}" for each in self._choices + notes)]
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

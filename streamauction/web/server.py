@@ -15,7 +15,7 @@ from aiohttp.typedefs import Handler
 from pydantic_core import to_json
 
 from streamauction.errors import StreamAuctionError
-from streamauction.places.map_page import Tiles
+from streamauction.places.map_page import Tiles, image_sources
 from streamauction.service.service import Service
 from streamauction.web import metrics
 from streamauction.web.views import Views
@@ -32,7 +32,7 @@ _FILES = {
 }
 _FIRST_VIEW_MARK = b"FIRST_VIEW"
 _POLICY = "default-src 'self'; img-src {images}; base-uri 'none'; frame-ancestors 'none'"
-_HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
+HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
 
 log = structlog.get_logger()
 
@@ -92,8 +92,7 @@ def listen(address: str | None) -> socket.socket:
 def _application(
     service: Service, views: Views, tiles: Tiles | None, local: bool
 ) -> web.Application:
-    images = f"data: {tiles.origin}" if tiles else "data:"
-    headers = _HEADERS | {"Content-Security-Policy": _POLICY.format(images=images)}
+    headers = HEADERS | {"Content-Security-Policy": _POLICY.format(images=image_sources(tiles))}
 
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:

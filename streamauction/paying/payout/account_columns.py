@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from streamauction.files.sheet import words_of
+from streamauction.files.table import title_words
 from streamauction.paying.payout.accounts import compact, is_iban
 
 NUMBER = "(id|code|no|nr|number|nummer)"
@@ -40,8 +40,7 @@ _is_no_name = re.compile(
 
 
 def title_in(cell: str) -> str:
-    """A note in brackets, as in "IBAN (no spaces)", is no part of it."""
-    return "".join(words_of(re.split(r"[(\[]", cell[:100])[0]))
+    return "".join(title_words(cell))
 
 
 def holder_in(cell: str) -> str:

@@ -23,6 +23,7 @@ from streamauction.paying.payout.formats import EMPTY_FILES, WRITERS
 from streamauction.paying.payout.payees import Payees
 from streamauction.paying.payout.runs import totals_of
 from streamauction.paying.payout.sepa import Order
+from streamauction.printable import counted
 
 _PART_BYTES = 1 << 18
 _EXAMPLES = 5
@@ -278,8 +279,7 @@ class Payout:
 
     def _describe(self, number: int) -> str:
         totals = totals_of(self.database, number)
-        payments = f"{totals.count:,} payment{'s' * (totals.count != 1)}"
-        return f"Run {number} is in {self.out}: {payments}, {totals}."
+        return f"Run {number} is in {self.out}: {counted(totals.count, 'payment')}, {totals}."
 
 
 def _unfinished(run: PayoutRun) -> StreamAuctionError:
