@@ -24,7 +24,7 @@ from streamauction.gateway.campaigns import (
     stored_campaigns,
 )
 from streamauction.gateway.people import own_name_of
-from streamauction.gateway.store import Store, UnavailableError
+from streamauction.gateway.store import Store, UnavailableError, until_available
 from streamauction.messages.arrival import Quote
 from streamauction.messages.moments import now_ms
 from streamauction.messages.replies import Price
@@ -103,11 +103,7 @@ class AuctioneerLink:
             raise UnavailableError("the auctioneer does not answer") from None
 
     async def insist(self, call: Callable[[Gateway], Awaitable[Answer]]) -> Answer:
-        backoff = Backoff(0.2, 5.0)
-        while True:
-            with suppress(UnavailableError):
-                return await self.ask(call)
-            await backoff.wait()
+        return await until_available(partial(self.ask, call))
 
     def bidder(self, campaign: KnownCampaign, user: str) -> str:
         return own_name_of(user, self.name) if campaign.wants_own_users else user

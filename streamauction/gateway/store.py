@@ -4,9 +4,10 @@ import asyncio
 import sqlite3
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -126,6 +127,14 @@ class UnavailableError(RefusedError):
         super().__init__("busy", f"{cause}; it is safe to send it again")
 
 
+async def until_available(attempt: Callable[[], Awaitable[Result]]) -> Result:
+    backoff = Backoff(0.2, 5.0)
+    while True:
+        with suppress(UnavailableError):
+            return await attempt()
+        await backoff.wait()
+
+
 class Store:
     """Jobs that come while one commit is being synced share the next.
 
@@ -168,11 +177,7 @@ class Store:
         return await done
 
     async def insist(self, job: Callable[[Database], Result]) -> Result:
-        backoff = Backoff(0.2, 5.0)
-        while True:
-            with suppress(UnavailableError):
-                return await self.write(job)
-            await backoff.wait()
+        return await until_available(partial(self.write, job))
 
     async def run(self) -> None:
         while True:

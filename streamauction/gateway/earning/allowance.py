@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from math import ceil
 from typing import NamedTuple
 
@@ -60,7 +61,7 @@ class Allowance:
         if bids >= self._policy.bids_a_day:
             return Hindrance("daily_bids", f"You have made today's {bids} bids. Try tomorrow.")
         shared_bids = limits.bids_per_gateway
-        if shared_bids is not None and bids >= max(1, shared_bids // self._shares()):
+        if shared_bids is not None and bids >= max(1, shared_bids // self._shares):
             return SHARED_LIMIT
         money = self.money()
         return SHARED_LIMIT if money is not None and money <= 0 else None
@@ -92,12 +93,12 @@ class Allowance:
         if limits.paid_per_gateway is None and limits.held_per_gateway is None:
             return None
         won = held = Decimal(0)
-        for trip in self._awards_of_a_day():
+        for trip in self._awards_of_a_day:
             award, paid = Decimal(trip.award or 0), Decimal(trip.payment or 0)
             held += award - paid
             if trip.made_ms >= self._midnight_ms:
                 won += paid if trip.ended_ms else award
-        left, shares = [], self._shares()
+        left, shares = [], self._shares
         if limits.paid_per_gateway is not None:
             left.append(limits.paid_per_gateway / shares - won)
         if limits.held_per_gateway is not None:
@@ -113,10 +114,11 @@ class Allowance:
             return 0
         return sum(
             len(trip.cell_list) - len(trip.delivered_list)
-            for trip in self._awards_of_a_day()
+            for trip in self._awards_of_a_day
             if trip.kind == "plan"
         )
 
+    @cached_property
     def _awards_of_a_day(self) -> list[trips.Trip]:
         return trips.find_trips(
             self._db,
@@ -124,6 +126,7 @@ class Allowance:
             *(self._person, self._campaign.id, self._now_ms - DAY_MS),
         )
 
+    @cached_property
     def _shares(self) -> int:
         count: int
         (count,) = self._db.execute(

@@ -20,6 +20,7 @@ from streamauction.gateway.readings.trackers import SOUND_WAIT_MS, with_sound
 from streamauction.gateway.store import Database, Store
 from streamauction.messages.durations import DAY_MS
 from streamauction.messages.moments import now_ms
+from streamauction.places.sphere import is_on_the_globe
 
 Levels = list[tuple[int, float]]
 _Stored = list[tuple[Reading, Refusal | None]]
@@ -64,7 +65,7 @@ def take(
 ) -> Taken:
     """Each campaign gets those in its cells. The rest are counted, and nothing else is kept."""
     user, taken = person_numbered(db, person).user, Taken()
-    placed = [each for each in readings if -90 <= each.lat <= 90 and -180 <= each.lon <= 180]
+    placed = [each for each in readings if is_on_the_globe((each.lon, each.lat))]
     inside: set[int] = set()
     for campaign in campaigns:
         intake = _Intake(db, campaign, person, user, now_ms, taken)
